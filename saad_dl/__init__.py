@@ -1,0 +1,1 @@
+"""Decode from EEG where a listener is attending."""

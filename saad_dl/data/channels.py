@@ -1,0 +1,1 @@
+"""Channel names as amplifiers write them, their kinds and their positions."""

@@ -1,0 +1,165 @@
+"""A trial: one continuous recording, its labels, and how to load its signals."""
+
+import math
+import re
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Literal
+
+import numpy as np
+
+from saad_dl.errors import UserError, suggestion
+
+ChannelKind = Literal["eeg", "eog", "mastoid"]
+
+
+@dataclass(frozen=True)
+class Channel:
+    """An electrode. `position` is in metres in head coordinates: x right, y to the nose, z up."""
+
+    name: str
+    kind: ChannelKind = "eeg"
+    position: tuple[float, float, float] | None = None
+
+
+@dataclass(frozen=True)
+class Stretch:
+    """A time with one attended talker. Negative azimuths are to the left."""
+
+    start_s: float
+    stop_s: float
+    label: str
+    azimuth_deg: float | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Speech:
+    """What the talker of class `label` says from `start_s` to `stop_s` of a trial.
+
+    `source` is an audio file, or an envelope `(n_times,)` sampled at `sfreq`. At `start_s` the source has
+    played for `offset_s`. Where talkers swap places, each label has one piece per talker.
+    """
+
+    label: str
+    source: Path | np.ndarray
+    sfreq: float | None = None
+    start_s: float = 0.0
+    stop_s: float = math.inf
+    offset_s: float = 0.0
+
+
+@dataclass(frozen=True)
+class Trial:
+    """One continuous recording. It holds metadata only; signals are loaded on demand.
+
+    Attributes
+    ----------
+    subject, name
+        Together they identify the trial.
+    stretches
+        The labelled times, in order and without overlap. Other times are never trained on or scored.
+    fingerprint
+        A hash of the signal's content, under which preprocessed copies are cached.
+    load_signal
+        Returns `(n_channels, n_times)` in volts, rows ordered as `channels`.
+    first_s
+        The time of the first sample, for a trial that is cut from a longer file. Stretches, speech, folds and
+        predictions all use this clock.
+    load_speech, speech_labels, speech_fingerprint
+        The talkers' speech, the classes that have some, and a hash of its content.
+    story, speaker
+        Of the attended talker.
+    audio
+        Names of all stimuli played, attended or not. Trials that share a name share sound.
+    talkers_deg
+        Azimuths of all talkers, in ascending order.
+    replay_of
+        The trial of the same subject whose stimuli this one repeats.
+    origin
+        The file or other source, for messages.
+    """
+
+    subject: str
+    name: str
+    sfreq: float
+    n_times: int
+    channels: tuple[Channel, ...] = field(repr=False)
+    stretches: tuple[Stretch, ...] = field(repr=False)
+    fingerprint: str = field(repr=False)
+    load_signal: Callable[[], np.ndarray] = field(repr=False, compare=False)
+    first_s: float = 0.0
+    load_speech: Callable[[], Sequence[Speech]] | None = field(default=None, repr=False, compare=False)
+    speech_labels: tuple[str, ...] = ()
+    speech_fingerprint: str = field(default="", repr=False)
+    story: str | None = None
+    speaker: str | None = None
+    audio: tuple[str, ...] = ()
+    condition: str | None = None
+    talkers_deg: tuple[float, ...] = ()
+    replay_of: str | None = None
+    dataset: str = ""
+    origin: str = ""
+    simulated: bool = False
+
+    @property
+    def key(self) -> tuple[str, str]:
+        """(subject, name)."""
+        return self.subject, self.name
+
+    @property
+    def last_s(self) -> float:
+        """The time just past the last sample."""
+        return self.first_s + self.n_times / self.sfreq
+
+    def ch_names(self, kind: ChannelKind = "eeg") -> list[str]:
+        """Names of the channels of one kind."""
+        return [channel.name for channel in self.channels if channel.kind == kind]
+
+    def __str__(self) -> str:
+        return f"trial {self.name} of subject {self.subject}" + (f" ({self.origin})" if self.origin else "")
+
+
+def natural_key(text: str) -> tuple[list[str | int], str]:
+    """A sort key that puts S2 before S10."""
+    parts = re.split(r"([0-9]+)", text)
+    return [int(part) if index % 2 else part.lower() for index, part in enumerate(parts)], text
+
+
+def normalise_label(label: object) -> str:
+    """The one spelling of a class: `L`, `Left` and ` left ` are all `left`."""
+    text = " ".join(str(label).split()).lower()
+    return {"l": "left", "r": "right"}.get(text, text)
+
+
+def classes_of(trials: Iterable[Trial]) -> list[str]:
+    """The labels found, sorted. A class's number is its place in this list, so left is 0 and right is 1."""
+    return sorted({stretch.label for trial in trials for stretch in trial.stretches}, key=natural_key)
+
+
+def subjects_of(trials: Iterable[Trial]) -> list[str]:
+    """The subjects found, sorted."""
+    return sorted({trial.subject for trial in trials}, key=natural_key)
+
+
+def pick_subjects(found: Iterable[str], wanted: Sequence[str | int] | str | int | None) -> list[str]:
+    """The subjects that `data.subjects` asks for. A bare number finds `S7`, `sub-07` or `007`."""
+    available = sorted(set(found), key=natural_key)
+    if wanted is None:
+        return available
+    picked = set()
+    for name in map(str, [wanted] if isinstance(wanted, str | int) else wanted):
+        matches = [subject for subject in available if subject == name]
+        matches = matches or [subject for subject in available if subject.lower() == name.lower()]
+        if not matches and name.isdecimal():
+            matches = [subject for subject in available if re.fullmatch(rf"\D*0*{int(name)}", subject)]
+        if len(matches) != 1:
+            problem = f"matches {' and '.join(matches)}" if matches else "is not in the data"
+            raise UserError(
+                f"data.subjects: {name} {problem}.{'' if matches else suggestion(name, available)} "
+                f"Subjects found: {', '.join(available)}."
+            )
+        picked.add(matches[0])
+    if not picked:
+        raise UserError("data.subjects is empty. Name some subjects, or leave it out to use all.")
+    return sorted(picked, key=natural_key)

@@ -1,0 +1,47 @@
+"""Errors that a user can mend, shown without a traceback."""
+
+import difflib
+import importlib
+from collections.abc import Iterable
+from types import ModuleType
+
+
+class UserError(ValueError):
+    """A mistake in settings or files. The message names the file or key, the cause and the way out."""
+
+
+def suggestion(name: str, choices: Iterable[str]) -> str:
+    """Return " Did you mean 'x'?" for the choice nearest to `name`, or "" when none is near."""
+    by_lower = {choice.lower(): choice for choice in choices}
+    nearest = difflib.get_close_matches(name.lower(), by_lower, n=1)
+    return f" Did you mean '{by_lower[nearest[0]]}'?" if nearest else ""
+
+
+def check_choice(key: str, value: object, choices: Iterable[str]) -> None:
+    """Refuse a setting that is not one of `choices`."""
+    choices = list(choices)
+    if value not in choices:
+        raise UserError(
+            f"{key}={value} is unknown.{suggestion(str(value), choices)} Choices: {', '.join(choices)}."
+        )
+
+
+def check_number(
+    key: str, value: object, low: float = 0, high: float = float("inf"), *, whole: bool = False
+) -> None:
+    """Refuse a setting that is not a finite number from `low` to `high`, both included."""
+    is_number = isinstance(value, int if whole else int | float) and not isinstance(value, bool)
+    if not (is_number and low <= value <= high and abs(value) != float("inf")):  # type: ignore[operator,arg-type]
+        limits = f"of at least {low:g}" if high == float("inf") else f"from {low:g} to {high:g}"
+        raise UserError(f"{key}={value} must be a {'whole ' if whole else ''}number {limits}.")
+
+
+def import_extra(module: str, extra: str, purpose: str) -> ModuleType:
+    """Import an optional dependency, or say how to install it."""
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        raise UserError(
+            f"{purpose} needs {module}, which cannot be imported ({error}). "
+            f"In the saad-dl checkout, run: pip install '.[{extra}]'"
+        ) from error

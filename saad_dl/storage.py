@@ -1,0 +1,90 @@
+"""Atomic writes, content hashes and the cache folder."""
+
+import hashlib
+import json
+import os
+import uuid
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import Any
+
+import platformdirs
+
+from saad_dl.errors import UserError
+
+
+@contextmanager
+def atomic_path(path: Path) -> Iterator[Path]:
+    """Yield a temporary path beside `path` that replaces it only if the block succeeds."""
+    path.parent.mkdir(parents=True, exist_ok=True)
+    temporary = path.with_name(f".{uuid.uuid4().hex[:12]}.part{path.suffix}")
+    try:
+        yield temporary
+        temporary.replace(path)
+    finally:
+        temporary.unlink(missing_ok=True)
+
+
+def write_text(path: Path, text: str) -> None:
+    """Write UTF-8 text atomically."""
+    with atomic_path(path) as temporary:
+        temporary.write_text(text, encoding="utf-8")
+
+
+def write_json(path: Path, value: Any) -> None:
+    """Write JSON atomically."""
+    write_text(path, json.dumps(value, indent=2, ensure_ascii=False) + "\n")
+
+
+def _canonical(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {str(key): _canonical(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_canonical(item) for item in value]
+    if isinstance(value, float) and value.is_integer():
+        return int(value)
+    return value
+
+
+def digest(*values: Any) -> str:
+    """Hash plain values. Key order, tuple against list and 1 against 1.0 make no difference."""
+    text = json.dumps(_canonical(values), sort_keys=True)
+    return hashlib.sha256(text.encode()).hexdigest()[:32]
+
+
+def cache_dir() -> Path:
+    """The cache folder: `SAAD_CACHE_DIR`, or the user's cache folder. All in it can be deleted."""
+    folder = Path(os.environ.get("SAAD_CACHE_DIR") or platformdirs.user_cache_dir("saad-dl")).expanduser()
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise UserError(
+            f"Cannot make the cache folder {folder} ({error.strerror}). Set SAAD_CACHE_DIR to a writable one."
+        ) from error
+    return folder
+
+
+def cached_json(key: str, build: Callable[[], Any]) -> Any:
+    """Return the plain value kept under `key`, building it when it is missing or damaged."""
+    path = cache_dir() / "index" / f"{key}.json"
+    with suppress(OSError, ValueError):
+        return json.loads(path.read_text(encoding="utf-8"))
+    text = json.dumps(build())
+    write_text(path, text)
+    return json.loads(text)
+
+
+def file_digest(path: Path) -> str:
+    """Hash a file's content. A large file is read again only when its size, inode or times change."""
+
+    def read() -> str:
+        with path.open("rb") as file:
+            return hashlib.file_digest(file, "sha256").hexdigest()[:32]
+
+    stat = path.stat()
+    # A small file can be rewritten within one tick of the file system's clock.
+    if stat.st_size < 2**24:
+        return read()
+    identity = (str(path.resolve()), stat.st_size, stat.st_ino, stat.st_mtime_ns, stat.st_ctime_ns)
+    return str(cached_json(digest("file", identity), read))
