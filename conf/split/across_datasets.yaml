@@ -1,0 +1,10 @@
+# Train on one data set and test on another.
+name: across_datasets
+_target_: saad_dl.splits.across_datasets
+n_folds: null  # must stay null
+test_dataset: null  # the name of the data set to test on; null: each in turn
+seed: 0  # the split's own, so that all models and seeds see the same folds
+val_fraction: 0.15  # share of the training time that validates
+validation: tail  # tail: the end of each training trial; trials: whole trials
+gap_s: 0  # least time between roles in a trial, taken from training and validation
+fit_per: null  # condition or angle_pair: split and fit each such group on its own

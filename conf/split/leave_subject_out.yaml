@@ -1,0 +1,10 @@
+# Test each subject on a decoder trained on the others.
+name: leave_subject_out
+_target_: saad_dl.splits.leave_subject_out
+n_folds: null  # groups of subjects; null: one per subject
+hold_out: null  # also hold out story_speaker, story, speaker or audio
+seed: 0  # the split's own, so that all models and seeds see the same folds
+val_fraction: 0.15  # share of the training time that validates
+validation: tail  # tail: the end of each training trial; trials: whole trials
+gap_s: 0  # least time between roles in a trial, taken from training and validation
+fit_per: null  # condition or angle_pair: split and fit each such group on its own

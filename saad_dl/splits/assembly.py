@@ -1,0 +1,200 @@
+"""From a scheme to folds that are ready to fit: groups, validation, gaps and checks."""
+
+import inspect
+import logging
+from collections import Counter, defaultdict
+from collections.abc import Callable, Iterable, Sequence
+from contextlib import suppress
+from typing import Any
+
+from saad_dl.data.trial import Trial, natural_key
+from saad_dl.errors import UserError, check_choice, check_number, suggestion
+from saad_dl.splits import groups
+from saad_dl.splits.fold import Fold, Role, Span
+from saad_dl.splits.leaks import ROLES, check_leaks
+from saad_dl.splits.pieces import TOLERANCE_S, by_trial, labelled_pieces
+from saad_dl.splits.units import require
+from saad_dl.splits.validation import tails_are_too_short, validate_on_tails, validate_on_trials
+
+logger = logging.getLogger(__name__)
+
+Scheme = Callable[..., Iterable[Fold]]
+
+
+def make_folds(
+    trials: Sequence[Trial],
+    scheme: Scheme,
+    *,
+    fit_per: str | None = None,
+    gap_s: float = 0,
+    val_fraction: float = 0.15,
+    validation: str | None = None,
+    **scheme_settings: Any,
+) -> list[Fold]:
+    """Split trials by a scheme, add validation spans and gaps, and check every fold for leaks.
+
+    Parameters
+    ----------
+    scheme
+        `scheme(trials, **scheme_settings)` returns folds with training and test spans. It need not take
+        `seed` or `n_folds`. One that takes `val_fraction` makes its own validation spans.
+    fit_per
+        "condition" or "angle_pair": split each such group of trials on its own, one after the other.
+    gap_s
+        The least time between two roles in a trial. It comes out of training and validation, never test.
+    val_fraction
+        The share of training time that validates; 0 for none.
+    validation
+        "tail": the end of each class's time in each training trial. "trials": whole trials. None: the
+        scheme's own validation spans, and "tail" where it made none.
+    """
+    check_number("split.gap_s", gap_s)
+    check_number("split.val_fraction", val_fraction, 0, 0.9)
+    if validation is not None:
+        check_choice("split.validation", validation, ("tail", "trials"))
+    _check_trials(trials)
+    seed = scheme_settings.get("seed", 0)
+    check_number("split.seed", seed, whole=True)
+    settings = _settings_for(scheme, scheme_settings, 0 if validation else val_fraction)
+
+    folds = []
+    for name, group in _fit_groups(groups.in_order(trials), fit_per).items():
+        try:
+            folds += _run(scheme, group, settings)
+        except UserError as error:
+            if fit_per is None:
+                raise
+            raise UserError(f"split.fit_per={fit_per}, in {name}: {error}") from error
+
+    subjects = groups.by_subject(trials)
+    short: set[str] = set()
+    for index, fold in enumerate(folds):
+        # Checked before as well as after, since gaps would quietly cut a scheme's leak away.
+        check_leaks(fold, trials)
+        spans_of = defaultdict(list)
+        for span in fold.spans:
+            spans_of[span.subject].append(span)
+        spans = []
+        for subject in fold.subjects():
+            own = spans_of[subject]
+            if val_fraction:
+                own = _with_validation(own, subjects[subject], val_fraction, validation, seed, short)
+            if gap_s:
+                own = _with_gaps(own, subjects[subject], gap_s)
+            spans += sorted(own, key=lambda span: (natural_key(span.trial), span.start_s))
+        folds[index] = Fold(tuple(spans))
+        check_leaks(folds[index], trials)
+    if short:
+        logger.warning(
+            f"The trials of subject {groups.name_some(sorted(short, key=natural_key))} are too short to "
+            "validate on their ends, so whole trials validate."
+        )
+    return folds
+
+
+def _check_trials(trials: Sequence[Trial]) -> None:
+    if not any(trial.stretches for trial in trials):
+        raise UserError("There are no labelled trials to split. Check the data settings.")
+    (subject, name), count = Counter(trial.key for trial in trials).most_common(1)[0]
+    if count > 1:
+        raise UserError(f"Subject {subject} has {count} trials named {name}. Give each its own name.")
+
+
+def _settings_for(scheme: Scheme, given: dict[str, Any], val_fraction: float) -> dict[str, Any]:
+    """The keyword arguments to call a scheme with."""
+    if not callable(scheme):
+        raise UserError(f"split._target_ must name a function that returns folds, but it is {scheme!r}.")
+    parameters = inspect.signature(scheme).parameters
+    settings = {**given, "val_fraction": val_fraction} if "val_fraction" in parameters else dict(given)
+    if any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters.values()):
+        return settings
+    names = list(parameters)[1:]
+    for key in [key for key in given if key not in names]:
+        if key != "seed" and (key != "n_folds" or given[key] is not None):
+            raise UserError(
+                f"split.{key} is not a setting of this split.{suggestion(key, names)} "
+                f"Its own settings: {', '.join(names) or 'none'}."
+            )
+        del settings[key]
+    return settings
+
+
+def _fit_groups(trials: list[Trial], fit_per: str | None) -> dict[str, list[Trial]]:
+    if fit_per is None:
+        return {"all": trials}
+    check_choice("split.fit_per", fit_per, ("condition", "angle_pair"))
+    require(trials, "condition" if fit_per == "condition" else "talkers_deg", f"split.fit_per={fit_per}")
+    found = defaultdict(list)
+    for trial in trials:
+        angles = "/".join(f"{angle + 0.0:g}" for angle in sorted(trial.talkers_deg))
+        found[f"condition '{trial.condition}'" if fit_per == "condition" else f"angles {angles}"].append(
+            trial
+        )
+    return {name: found[name] for name in sorted(found, key=natural_key)}
+
+
+def _run(scheme: Scheme, trials: list[Trial], settings: dict[str, Any]) -> list[Fold]:
+    result = scheme(trials, **settings)
+    folds = list(result) if isinstance(result, Iterable) else []
+    if not folds or not all(
+        isinstance(fold, Fold) and all(isinstance(span, Span) for span in fold.spans) for fold in folds
+    ):
+        raise UserError("The split must return a list of saad_dl.splits.Fold, each made of Span objects.")
+    for index, fold in enumerate(folds):
+        if not (fold.role("train") and fold.role("test")):
+            raise UserError(f"Fold {index} of the split needs both 'train' and 'test' spans, but lacks one.")
+    return folds
+
+
+def _with_validation(
+    spans: list[Span],
+    trials: list[Trial],
+    fraction: float,
+    validation: str | None,
+    seed: int,
+    short: set[str],
+) -> list[Span]:
+    """One subject's spans, with validation if it had none. `short` gains it if tails would not do."""
+    train = [span for span in spans if span.role == "train"]
+    if not train or any(span.role == "val" for span in spans):
+        return spans
+    test = [span for span in spans if span.role == "test"]
+    if validation == "trials":
+        return validate_on_trials(train, trials, fraction, seed) + test
+    if tails_are_too_short(train, trials, fraction):
+        with suppress(UserError):  # With too few trials, short tails are all there is.
+            divided = validate_on_trials(train, trials, fraction, seed)
+            short.add(train[0].subject)
+            return divided + test
+    return validate_on_tails(train, trials, fraction) + test
+
+
+def _with_gaps(spans: list[Span], trials: list[Trial], gap_s: float) -> list[Span]:
+    """One subject's spans, with validation kept `gap_s` from test, and training from both."""
+    kept = []
+    for own in by_trial(spans).values():
+        done = [span for span in own if span.role == "test"]
+        for role in ("val", "train"):
+            done += [part for span in own if span.role == role for part in _away_from(span, done, gap_s)]
+        kept += done
+    for role in ROLES:
+        if lost := sorted(_classes(spans, trials, role) - _classes(kept, trials, role)):
+            raise UserError(
+                f"split.gap_s={gap_s:g} leaves subject {spans[0].subject} no '{role}' time of class "
+                f"'{lost[0]}'. Lower it."
+            )
+    return kept
+
+
+def _away_from(span: Span, others: list[Span], gap_s: float) -> list[Span]:
+    parts, start_s = [], span.start_s
+    for other in sorted(others, key=lambda other: other.start_s):
+        parts.append(span._replace(start_s=start_s, stop_s=min(span.stop_s, other.start_s - gap_s)))
+        start_s = max(start_s, other.stop_s + gap_s)
+    parts.append(span._replace(start_s=start_s))
+    return [part for part in parts if part.stop_s - part.start_s > TOLERANCE_S]
+
+
+def _classes(spans: list[Span], trials: list[Trial], role: Role) -> set[str]:
+    spans_of = by_trial(span for span in spans if span.role == role)
+    return {piece.label for trial in trials for piece in labelled_pieces(trial, spans_of.get(trial.key, []))}

@@ -1,0 +1,177 @@
+"""Trials that belong together, and how to deal them into folds with balanced classes."""
+
+import hashlib
+from collections import defaultdict
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
+from itertools import chain, zip_longest
+
+import numpy as np
+
+from saad_dl.data.trial import Trial, classes_of, natural_key
+from saad_dl.errors import UserError, check_number
+from saad_dl.splits.fold import Fold, Span
+from saad_dl.splits.pieces import class_seconds, labelled_pieces
+
+MAX_DEFAULT_FOLDS = 10
+# A fold is balanced when no class's share of it is further than this from its share of all the data.
+BALANCE_TOLERANCE = 0.2
+_N_DEALS = 24
+
+
+def seeded(seed: int, *names: str) -> np.random.Generator:
+    """A generator that depends on the seed and the names alone, in any process."""
+    check_number("split.seed", seed, whole=True)
+    digest = hashlib.sha256(repr((seed, *map(str, names))).encode()).digest()
+    return np.random.default_rng(int.from_bytes(digest))
+
+
+def in_order(trials: Iterable[Trial]) -> list[Trial]:
+    """Trials sorted by subject and name, so that the order of loading has no effect."""
+    return sorted(trials, key=lambda trial: (natural_key(trial.subject), natural_key(trial.name)))
+
+
+def by_subject(trials: Iterable[Trial]) -> dict[str, list[Trial]]:
+    """Trials under their subjects, both sorted."""
+    found = defaultdict(list)
+    for trial in in_order(trials):
+        found[trial.subject].append(trial)
+    return dict(found)
+
+
+def name_some(items: Iterable[object], limit: int = 3) -> str:
+    """List the first few items for a message."""
+    names = [str(item) for item in items]
+    return ", ".join(names[:limit]) + (f" and {len(names) - limit} more" if len(names) > limit else "")
+
+
+def signal_of(trial: Trial) -> Hashable:
+    """A value that is equal for trials that hold the same signal."""
+    return trial.fingerprint or trial.key
+
+
+def ties_of(trial: Trial) -> list[Hashable]:
+    """Values that a trial shares with its replays, its original and its copies."""
+    return [signal_of(trial), trial.key, (trial.subject, trial.replay_of or trial.name)]
+
+
+def connected(
+    trials: Iterable[Trial], ties: Callable[[Trial], Iterable[Hashable]] = ties_of
+) -> list[list[Trial]]:
+    """Group the trials that share a tie, directly or through others. Groups and their trials are sorted."""
+    ordered = in_order(trials)
+    parent = list(range(len(ordered)))
+
+    def root(index: int) -> int:
+        while parent[index] != index:
+            parent[index] = parent[parent[index]]
+            index = parent[index]
+        return index
+
+    first: dict[Hashable, int] = {}
+    for index, trial in enumerate(ordered):
+        for tie in ties(trial):
+            parent[root(index)] = root(first.setdefault(tie, index))
+    groups = defaultdict(list)
+    for index, trial in enumerate(ordered):
+        groups[root(index)].append(trial)
+    return list(groups.values())
+
+
+def copies(trials: Iterable[Trial]) -> list[list[Trial]]:
+    """Group each subject's trials that hold the same signal."""
+    return connected(trials, lambda trial: [(trial.subject, signal_of(trial))])
+
+
+def check_two_classes(subject: str, trials: Sequence[Trial]) -> None:
+    """Refuse a subject in whose own data there is nothing to tell apart."""
+    if len(classes := classes_of(trials)) < 2:
+        found = f"only the class '{classes[0]}'" if classes else "no labelled time"
+        raise UserError(
+            f"Subject {subject} cannot be split: it has {found}, and decoding needs two classes. "
+            "Check its labels, or leave it out with data.subjects."
+        )
+
+
+def check_n_folds(n_folds: int | None, available: int, units: str) -> None:
+    """Refuse a number of folds that the held-out units cannot fill."""
+    if n_folds is not None:
+        check_number("split.n_folds", n_folds, 2, whole=True)
+        if n_folds > available:
+            raise UserError(
+                f"split.n_folds={n_folds} is more than the {available} {units}. Lower it, or set it to null."
+            )
+
+
+def join_subjects(folds_of_subjects: Iterable[Sequence[Sequence[Span]]]) -> list[Fold]:
+    """Make fold i from every subject's i-th list of spans. Subjects with fewer are absent from the last."""
+    return [Fold(tuple(chain(*parts))) for parts in zip_longest(*folds_of_subjects, fillvalue=())]
+
+
+def seconds_table(units: Sequence[Sequence[Mapping[str, float]]]) -> tuple[np.ndarray, list[str]]:
+    """Sum the seconds per class of each unit's parts into `(n_units, n_classes)`; also return the classes."""
+    classes = sorted({label for unit in units for part in unit for label in part})
+    seconds = [[sum(part.get(label, 0.0) for part in unit) for label in classes] for unit in units]
+    return np.array(seconds).reshape(len(units), len(classes)), classes
+
+
+def seconds_of(units: Sequence[Sequence[Trial]]) -> tuple[np.ndarray, list[str]]:
+    """`seconds_table` for groups of whole trials."""
+    return seconds_table([[class_seconds(labelled_pieces(trial)) for trial in unit] for unit in units])
+
+
+def faults(seconds: np.ndarray, fold_of: np.ndarray) -> tuple[int, int, float]:
+    """Rate an assignment of units to folds, gravest fault first.
+
+    Returns how many classes lie in one fold alone (its training would lack them), how many are missing from
+    a fold, and the largest departure of a class's share in a fold from its share overall.
+    """
+    load = np.zeros((fold_of.max() + 1, seconds.shape[1]))
+    np.add.at(load, fold_of, seconds)
+    shares = load / np.maximum(load.sum(axis=1, keepdims=True), 1e-12)
+    departure = np.abs(shares - load.sum(axis=0) / load.sum()).max()
+    return int(((load > 0).sum(axis=0) < 2).sum()), int((load == 0).sum()), round(float(departure), 2)
+
+
+def deal(seconds: np.ndarray, n_folds: int, rng: np.random.Generator) -> np.ndarray:
+    """Assign units to folds at random, leaving none empty and the classes as balanced as it can.
+
+    Parameters
+    ----------
+    seconds
+        `(n_units, n_classes)`, the labelled time in each unit. There are at least `n_folds` units.
+
+    Returns
+    -------
+    `(n_units,)`, the fold of each unit.
+    """
+    dealt = []
+    for attempt in range(_N_DEALS):
+        order = rng.permutation(len(seconds))
+        fold_of = _deal_greedily(seconds, order, n_folds) if attempt else _deal_round(seconds, order, n_folds)
+        if len(set(fold_of)) == n_folds:
+            dealt.append((faults(seconds, fold_of), attempt, fold_of))
+            # Polishing further would leave the seed no choice.
+            if dealt[-1][0] <= (0, 0, 0.05):
+                break
+    return min(dealt)[2]
+
+
+def _deal_round(seconds: np.ndarray, order: np.ndarray, n_folds: int) -> np.ndarray:
+    # Every class starts at fold 0, so that the units left over meet there and balance each other.
+    fold_of = np.zeros(len(seconds), dtype=int)
+    main_class = seconds.argmax(axis=1)
+    for label in range(seconds.shape[1]):
+        units = order[main_class[order] == label]
+        fold_of[units] = np.arange(len(units)) % n_folds
+    return fold_of
+
+
+def _deal_greedily(seconds: np.ndarray, order: np.ndarray, n_folds: int) -> np.ndarray:
+    fold_of = np.zeros(len(seconds), dtype=int)
+    load, empty = np.zeros((n_folds, seconds.shape[1])), set(range(n_folds))
+    for n_dealt, unit in enumerate(order):
+        fold = min(empty) if len(order) - n_dealt == len(empty) else int((load @ seconds[unit]).argmin())
+        fold_of[unit] = fold
+        load[fold] += seconds[unit]
+        empty.discard(fold)
+    return fold_of
