@@ -1,0 +1,287 @@
+"""Trials from data in memory: NumPy arrays, and MNE's Raw and Epochs."""
+
+import hashlib
+import logging
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import astuple, replace
+from functools import partial
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+from saad_dl.data.channels import channel_kinds, make_channels
+from saad_dl.data.listing import listed
+from saad_dl.data.markers import EventLabels, annotations_of, bad_spans, markers_found, triggers_of
+from saad_dl.data.raw import channels_of_raw
+from saad_dl.data.stretches import checked_stretches, cut_out, labelled_s, sample_range
+from saad_dl.data.trial import Channel, ChannelKind, Speech, Stretch, Trial, normalise_label
+from saad_dl.errors import UserError, check_choice
+from saad_dl.storage import digest
+
+logger = logging.getLogger(__name__)
+
+_VOLTS = {"V": 1.0, "mV": 1e-3, "uV": 1e-6, "µV": 1e-6}
+_LAYOUT = "(n_channels, n_times)"
+
+
+def _array_digest(array: np.ndarray) -> str:
+    return digest(hashlib.sha256(np.ascontiguousarray(array).data).hexdigest(), array.shape)
+
+
+def _numbers(name: str, values: Any) -> np.ndarray:
+    """A float64 copy, so that later changes to the caller's array cannot outdate a fingerprint."""
+    try:
+        if np.iscomplexobj(values):
+            raise TypeError("it is complex")
+        return np.ma.filled(np.ma.array(values, dtype=np.float64, copy=True), np.nan)
+    except (TypeError, ValueError) as error:
+        raise UserError(f"{name} must be an array of real numbers ({error}).") from error
+
+
+def _rate(name: str, value: Any) -> float:
+    if isinstance(value, bool) or not isinstance(value, Real) or not 0 < float(value) < math.inf:
+        raise UserError(f"{name}={value} must be the sampling rate in hertz, a positive number.")
+    return float(value)
+
+
+def _label(value: Any) -> str:
+    if value is None or np.ndim(value) or str(value).strip().lower() in ("", "nan"):
+        raise UserError(f"A label must be one name or number, not {value!r}. For switches, give stretches.")
+    is_whole = isinstance(value, float | np.floating) and float(value).is_integer()
+    return normalise_label(int(value) if is_whole else value)
+
+
+def _stretch(given: Any) -> Stretch:
+    try:
+        start_s, stop_s, label, *azimuth = astuple(given) if isinstance(given, Stretch) else given
+        stretch = Stretch(float(start_s), float(stop_s), "", *azimuth)
+    except (TypeError, ValueError) as error:
+        raise UserError(f"stretches: {given!r} must be (start_s, stop_s, label).") from error
+    return replace(stretch, label=_label(label))
+
+
+def _speech_fields(speech: Mapping[Any, Any], sfreq: float, duration_s: float) -> dict[str, Any]:
+    envelopes = {_label(label): _numbers(f"speech[{label!r}]", values) for label, values in speech.items()}
+    pieces = []
+    for label in sorted(envelopes):
+        envelope = envelopes[label] = envelopes[label].squeeze()
+        if envelope.ndim != 1 or not np.isfinite(envelope).all():
+            raise UserError(f"speech[{label!r}] must be one finite envelope of shape (n_times,).")
+        if len(envelope) / sfreq < duration_s - 1 / sfreq:
+            raise UserError(
+                f"speech[{label!r}] lasts {len(envelope) / sfreq:g} s at {sfreq:g} Hz, but labels reach to "
+                f"{duration_s:g} s. Give the whole envelope, or its rate as speech_sfreq."
+            )
+        pieces.append(Speech(label, envelope, sfreq))
+    return {
+        "load_speech": partial(tuple, pieces),
+        "speech_labels": tuple(sorted(envelopes)),
+        "speech_fingerprint": digest(sfreq, {key: _array_digest(value) for key, value in envelopes.items()}),
+    }
+
+
+def _trial(
+    signal: np.ndarray,
+    sfreq: float,
+    channels: tuple[Channel, ...],
+    stretches: tuple[Stretch, ...],
+    subject: object,
+    name: object,
+    **metadata: Any,
+) -> Trial:
+    content = _array_digest(signal)
+    return Trial(
+        subject=str(subject),
+        name=f"trial-{content[:8]}" if name is None else str(name),
+        sfreq=sfreq,
+        n_times=signal.shape[1],
+        channels=channels,
+        stretches=stretches,
+        fingerprint=digest("array", content, sfreq, [astuple(channel) for channel in channels]),
+        load_signal=partial(np.array, signal),
+        **{"dataset": "arrays"} | metadata,
+    )
+
+
+def _report_left_out(names: Sequence[str], rows: Sequence[int]) -> None:
+    if dropped := [name for row, name in enumerate(names) if row not in rows]:
+        logger.warning(f"Channels that are marked bad or are not EEG were left out: {listed(dropped, 12)}.")
+
+
+def trial_from_array(
+    eeg: Any,
+    sfreq: float,
+    *,
+    label: str | int | None = None,
+    stretches: Sequence[Stretch | tuple] | None = None,
+    ch_names: Sequence[str] | None = None,
+    subject: str | int = "1",
+    name: str | int | None = None,
+    speech: Mapping[Any, Any] | None = None,
+    speech_sfreq: float | None = None,
+    unit: str = "V",
+    kinds: Sequence[ChannelKind | None] | None = None,
+    positions: Any = None,
+    **metadata: Any,
+) -> Trial:
+    """Make one trial from an array, which is copied and never transposed.
+
+    Parameters
+    ----------
+    eeg : array of shape (n_channels, n_times)
+        In `unit`: "V", "mV" or "uV".
+    label, stretches
+        The class of the whole trial, or (start_s, stop_s, label) for each labelled time. Numbers become class
+        names as they are: 1 is the class "1", not a side.
+    ch_names
+        They give positions and kinds. Without them, channels are EEG called Ch1, Ch2, ...
+    name
+        By default, taken from a hash of the signal.
+    speech, speech_sfreq
+        Maps each label to its talker's envelope `(n_times,)`, which starts with the EEG and by default has
+        its rate.
+    kinds, positions
+        Per channel, overruling the names: "eeg", "eog", "mastoid" or None to leave it out; and
+        `(n_channels, 3)` in head coordinates.
+    **metadata
+        Further fields of `Trial`, such as `story`, `speaker` and `condition`.
+    """
+    signal, sfreq = _numbers("eeg", eeg), _rate("sfreq", sfreq)
+    check_choice("unit", unit, _VOLTS)
+    if signal.ndim != 2 or not signal.size:
+        raise UserError(f"eeg has shape {signal.shape}, but must be {_LAYOUT}: one trial, and not empty.")
+    if len(signal) > signal.shape[1] if ch_names is None else len(signal) != len(ch_names):
+        problem = "more channels than samples" if ch_names is None else f"{len(ch_names)} channel names"
+        raise UserError(
+            f"eeg must be {_LAYOUT}, but has shape {signal.shape} with {problem}. "
+            "If it is samples x channels, pass eeg.T."
+        )
+    if (label is None) == (stretches is None):
+        raise UserError("Give either label, for the whole trial, or stretches of (start_s, stop_s, label).")
+    last_s = signal.shape[1] / sfreq
+    given = [(0.0, last_s, label)] if stretches is None else stretches
+    checked = checked_stretches(map(_stretch, given), 0.0, last_s, sfreq, "stretches")
+    if not checked:
+        raise UserError("stretches is empty. Give at least one (start_s, stop_s, label).")
+
+    names = [f"Ch{row + 1}" for row in range(len(signal))] if ch_names is None else list(map(str, ch_names))
+    found = channel_kinds(names) if kinds is None else kinds
+    places = [None] * len(names) if positions is None else positions
+    if len(found) != len(names) or len(places) != len(names):
+        raise UserError(f"kinds and positions need one entry for each of the {len(names)} channels.")
+    if "eeg" not in found:
+        raise UserError(f"None of {listed(names)} is an EEG channel. Check ch_names, or give kinds.")
+    rows = [row for row, kind in enumerate(found) if kind is not None]
+    if kinds is None:
+        _report_left_out(names, rows)
+    channels = make_channels(
+        [names[row] for row in rows], [str(found[row]) for row in rows], [places[row] for row in rows]
+    )
+    if speech:
+        rate = sfreq if speech_sfreq is None else _rate("speech_sfreq", speech_sfreq)
+        metadata |= _speech_fields(speech, rate, checked[-1].stop_s)
+    return _trial(signal[rows] * _VOLTS[unit], sfreq, channels, checked, subject, name, **metadata)
+
+
+def trials_from_raw(
+    raw: Any,
+    events: Mapping[Any, Any],
+    subject: str | int = "1",
+    *,
+    name: str | None = None,
+    duration_s: float | str | None = None,
+    trial_per_event: bool = False,
+    **metadata: Any,
+) -> list[Trial]:
+    """Make trials from an MNE Raw, without its bad channels and `BAD_` times.
+
+    Parameters
+    ----------
+    events, duration_s
+        Map annotations or trigger codes to labels, as for `read_recordings`.
+    trial_per_event
+        Make each marker's stretch a trial of its own, called `<name>-1`, `<name>-2`, ... By default the
+        recording is one trial, so that no split by trial puts neighbouring times in different roles.
+    **metadata
+        Further fields of `Trial`.
+    """
+    labels, sfreq = EventLabels(events, duration_s), float(raw.info["sfreq"])
+    channels, rows = channels_of_raw(raw)
+    annotations = annotations_of(raw)
+    markers = annotations if labels.match(annotations) else annotations + triggers_of(raw)
+    stretches = labels.stretches(labels.match(markers), int(raw.n_times), sfreq, name or "The recording")
+    if not stretches:
+        found = markers_found(marker.text for marker in markers)
+        raise UserError(f"events: the recording has no marker {listed(labels.labels)}. {found}")
+    _report_left_out(raw.ch_names, rows)
+    trials, spans = [], bad_spans(annotations)
+    for number, own in enumerate([(one,) for one in stretches] if trial_per_event else [stretches], 1):
+        if good := cut_out(own, spans):
+            start, stop = sample_range(own, sfreq, raw.n_times) if trial_per_event else (0, raw.n_times)
+            signal = np.array(raw.get_data(picks=rows, start=start, stop=stop, verbose="error"))
+            own_name = f"{name}-{number}" if name and trial_per_event else name
+            trials.append(
+                _trial(signal, sfreq, channels, good, subject, own_name, first_s=start / sfreq, **metadata)
+            )
+    if (lost_s := labelled_s(stretches) - sum(labelled_s(trial.stretches) for trial in trials)) > 1e-6:
+        logger.warning(f"{lost_s:.1f} s under BAD_ annotations were left out.")
+    return trials
+
+
+def trials_from_epochs(
+    epochs: Any,
+    events: Mapping[Any, Any] | None = None,
+    subject: str | int = "1",
+    *,
+    name: str = "epoch",
+    **metadata: Any,
+) -> list[Trial]:
+    """Make one trial from each of MNE's epochs, labelled from its event onwards: a baseline has no label.
+
+    Parameters
+    ----------
+    events
+        Maps event names or codes to labels, and leaves other epochs out. By default the names in
+        `epochs.event_id` are the labels.
+    name
+        Trials are called `<name>-1`, `<name>-2`, ...
+    **metadata
+        Further fields of `Trial`. The columns `story`, `speaker` and `condition` of `epochs.metadata` are
+        taken over too.
+    """
+    import mne
+
+    channels, rows = channels_of_raw(epochs)
+    _report_left_out(epochs.ch_names, rows)
+    # Loading drops rejected epochs, so it must come before the events are read, and not on the user's object.
+    epochs = epochs if epochs.preload else epochs.copy().drop_bad(verbose="error")
+    signals, sfreq = epochs.get_data(picks=rows, verbose="error"), float(epochs.info["sfreq"])
+    texts = {code: text for text, code in epochs.event_id.items()}
+    labels = EventLabels({text: text for text in epochs.event_id} if events is None else events)
+    last_s = len(epochs.times) / sfreq
+    start_s = round(-float(epochs.tmin), 9) if epochs.tmin < 0 < epochs.tmax else 0.0
+    trials, onsets = [], []
+    for index, (onset, _, code) in enumerate(epochs.events):
+        key = labels.key_of(texts[code]) or labels.key_of(str(code))
+        if key is None or (label := labels.labels[key]) is None:
+            continue
+        known = {} if epochs.metadata is None else epochs.metadata.iloc[index].dropna()
+        own = {column: str(known[column]) for column in ("story", "speaker", "condition") if column in known}
+        stretches, signal = (Stretch(start_s, last_s, label),), np.array(signals[index])
+        trials.append(
+            _trial(signal, sfreq, channels, stretches, subject, f"{name}-{index + 1}", **own | metadata)
+        )
+        onsets.append(onset)
+    if not trials:
+        raise UserError(
+            f"events: no epoch is {listed(labels.labels)}. Epochs found: {listed(epochs.event_id)}."
+        )
+    # The events of an EpochsArray are mere numbering.
+    too_close = np.diff(np.sort(onsets)) < round((last_s - start_s) * sfreq) - 1
+    if too_close.any() and not isinstance(epochs, mne.EpochsArray):
+        logger.warning(
+            "Epochs overlap in time, so training and test trials can share samples; cut them shorter."
+        )
+    return trials

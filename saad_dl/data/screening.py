@@ -1,0 +1,241 @@
+"""Check trials before any split: missing samples, flat channels, unequal channel sets, repeats.
+
+Screening never looks at labels, and fits nothing that a decoder could learn from.
+"""
+
+import logging
+import math
+from collections import Counter, defaultdict
+from collections.abc import Callable, Sequence
+from dataclasses import astuple, replace
+from functools import partial
+from statistics import median
+
+import numpy as np
+
+from saad_dl.data.channels import BIOSEMI_64, is_lettered_cap
+from saad_dl.data.faults import Faults, fill_gaps, find_faults
+from saad_dl.data.listing import listed
+from saad_dl.data.stretches import checked_stretches, cut_out, labelled_s
+from saad_dl.data.trial import Channel, ChannelKind, Trial, natural_key
+from saad_dl.errors import UserError
+from saad_dl.progress import track
+from saad_dl.storage import digest
+
+logger = logging.getLogger(__name__)
+
+_CAP_ORDER = {name: row for row, name in enumerate(BIOSEMI_64)}
+_ENOUGH_COMMON = 8
+# Scalp signals spread by microvolts, or by millivolts when they drift.
+_PLAUSIBLE_SPREAD_V = (1e-9, 0.1)
+
+
+def _channel_order(channel: Channel) -> tuple:
+    return channel.kind, _CAP_ORDER.get(channel.name, len(_CAP_ORDER)), natural_key(channel.name)
+
+
+def _trial_order(trial: Trial) -> tuple:
+    return natural_key(trial.subject), natural_key(trial.name)
+
+
+def _short(trial: Trial) -> str:
+    return f"{trial.subject}/{trial.name}"
+
+
+def _shared(trials: Sequence[Trial], usable: Sequence[Sequence[Channel]]) -> tuple[Channel, ...]:
+    """The channels in every set, with the positions of one trial, so that they share a frame."""
+    keys = set.intersection(*({(channel.name, channel.kind) for channel in own} for own in usable))
+    candidates = [
+        [channel for channel in own if (channel.name, channel.kind) in keys]
+        for _, own in sorted(zip(trials, usable, strict=True), key=lambda pair: _trial_order(pair[0]))
+    ]
+    best = max(candidates, key=lambda own: sum(channel.position is not None for channel in own))
+    return tuple(sorted(best, key=_channel_order))
+
+
+def _check_enough(trials: Sequence[Trial], usable: Sequence[Sequence[Channel]], enough: float) -> None:
+    """Name the odd trial if the common EEG channels are fewer than half the usual number and `enough`."""
+    names = [frozenset(channel.name for channel in own if channel.kind == "eeg") for own in usable]
+    lettered = {own: is_lettered_cap(list(own)) for own in set(names)}
+    # C3 on a cap numbered A1..D32 is not the C3 of the 10-20 system.
+    sites = [{(name, lettered[own]) for name in own} for own in names]
+    n_common, usual = len(set.intersection(*sites)), median(map(len, sites))
+    if n_common and n_common >= min(usual / 2, enough):
+        return
+    counts = Counter(site for own in sites for site in own)
+    ranked = sorted(range(len(trials)), key=lambda row: sum(counts[site] for site in sites[row]))
+    odd, typical = ranked[0], ranked[-1]
+    raise UserError(
+        f"Only {n_common} usable EEG channels are common to all trials. The odd one is {trials[odd]}, with "
+        f"{len(names[odd])} ({listed(names[odd]) or 'none'}), where {trials[typical]} has "
+        f"{len(names[typical])} ({listed(names[typical]) or 'none'}). Leave it out, or rename its channels."
+    )
+
+
+def common_channels(trials: Sequence[Trial], kind: ChannelKind = "eeg") -> tuple[Channel, ...]:
+    """The channels of one kind that all trials have, in an order that does not depend on the trials'.
+
+    Fewer than 8 common EEG channels are refused, unless that is at least half of what the trials usually
+    have. For the other kinds the result may be empty.
+    """
+    if not trials:
+        raise UserError("There are no trials to take channels from.")
+    usable = [[channel for channel in trial.channels if channel.kind == kind] for trial in trials]
+    if kind == "eeg":
+        _check_enough(trials, usable, _ENOUGH_COMMON)
+    shared = _shared(trials, usable)
+    names = trials[0].ch_names(kind)
+    if all(trial.ch_names(kind) == names for trial in trials):
+        return tuple(sorted(shared, key=lambda channel: names.index(channel.name)))
+    return shared
+
+
+def _checked(trial: Trial) -> Trial:
+    if not (0 < trial.sfreq < math.inf and trial.n_times > 0):
+        raise UserError(f"{trial} has {trial.n_times} samples at {trial.sfreq} Hz. Both must be positive.")
+    if not trial.ch_names():
+        raise UserError(f"{trial} has no EEG channel. Check its channels' names and kinds.")
+    counts = Counter(channel.name for channel in trial.channels)
+    if repeated := [name for name, count in counts.items() if count > 1]:
+        raise UserError(f"{trial} has several channels named {listed(repeated)}. Give each its own name.")
+    stretches = checked_stretches(trial.stretches, trial.first_s, trial.last_s, trial.sfreq, str(trial))
+    return trial if stretches == trial.stretches else replace(trial, stretches=stretches)
+
+
+def _check_repeats(trials: Sequence[Trial]) -> None:
+    by_key: dict[tuple[str, str], Trial] = {}
+    by_signal: dict[str, list[Trial]] = defaultdict(list)
+    copies = []
+    for trial in trials:
+        if trial.key in by_key:
+            raise UserError(
+                f"Two trials have the same subject and name: {by_key[trial.key]} and {trial}. Rename one."
+            )
+        by_key[trial.key] = trial
+        for twin in by_signal[trial.fingerprint]:
+            apart = cut_out(trial.stretches, [(other.start_s, other.stop_s) for other in twin.stretches])
+            if trial.simulated or apart == trial.stretches:
+                continue
+            if twin.subject == trial.subject:
+                raise UserError(
+                    f"{twin} and {trial} hold the same signal, so one could test what the other trained. "
+                    "Leave one out."
+                )
+            copies.append(f"{_short(twin)} = {_short(trial)}")
+        by_signal[trial.fingerprint].append(trial)
+    if copies:
+        logger.warning(f"Subjects share identical signals, which inflates pooled scores: {listed(copies)}.")
+
+
+def _load_screened(load: Callable[[], np.ndarray], rows: tuple[int, ...], has_gaps: bool) -> np.ndarray:
+    signal = load()[list(rows)]
+    return fill_gaps(signal) if has_gaps else signal
+
+
+def _restricted(trial: Trial, faults: Faults, channels: tuple[Channel, ...]) -> Trial:
+    """The trial with just these channels, and without the times at which they hold no signal."""
+    row_of = {channel.name: row for row, channel in enumerate(trial.channels)}
+    rows = tuple(row_of[channel.name] for channel in channels)
+    gaps = {tuple(run) for row, runs in faults.gaps if row in rows for run in runs}
+    spans = [[trial.first_s + sample / trial.sfreq for sample in run] for run in (*gaps, *faults.dropouts)]
+    if spans:
+        trial = replace(trial, stretches=cut_out(trial.stretches, spans))
+    if channels == trial.channels and not gaps:
+        return trial
+    return replace(
+        trial,
+        channels=channels,
+        fingerprint=digest("screened", trial.fingerprint, rows, [astuple(channel) for channel in channels]),
+        load_signal=partial(_load_screened, trial.load_signal, rows, bool(gaps)),
+    )
+
+
+def _usable(trial: Trial, faults: Faults) -> list[Channel]:
+    return [channel for row, channel in enumerate(trial.channels) if row not in faults.flat + faults.missing]
+
+
+def _subject_channels(trials: Sequence[Trial], faults: Sequence[Faults]) -> tuple[Channel, ...]:
+    if all(trial.simulated and trial.channels == trials[0].channels for trial in trials):
+        return trials[0].channels
+    usable = [_usable(trial, found) for trial, found in zip(trials, faults, strict=True)]
+    _check_enough(trials, usable, math.inf)
+    return _shared(trials, usable)
+
+
+def _report_channels(before: Sequence[Trial], faults: Sequence[Faults]) -> None:
+    causes: dict[str, dict[str, set[str]]] = {"are flat": {}, "are mostly NaN": {}, "are absent": {}}
+    offered = defaultdict(set)
+    for trial in before:
+        offered[trial.subject].update((channel.name, channel.kind) for channel in trial.channels)
+    for trial, found in zip(before, faults, strict=True):
+        own = [(channel.name, channel.kind) for channel in trial.channels]
+        lost = [own[row] for row in found.flat], [own[row] for row in found.missing]
+        for names, by_trial in zip((*lost, offered[trial.subject] - set(own)), causes.values(), strict=True):
+            if names:
+                by_trial[_short(trial)] = {name for name, _ in names}
+    for cause, by_trial in causes.items():
+        if by_trial:
+            logger.warning(
+                f"Channels {listed(set().union(*by_trial.values()), 12)} {cause} in {listed(by_trial, 4)}, "
+                "and were dropped from all trials of those subjects."
+            )
+
+
+def _report_signals(before: Sequence[Trial], faults: Sequence[Faults], after: Sequence[Trial]) -> None:
+    lost_s = {
+        _short(old): labelled_s(old.stretches) - labelled_s(new.stretches)
+        for old, new in zip(before, after, strict=True)
+        if old.stretches != new.stretches
+    }
+    if lost_s:
+        logger.warning(
+            f"{sum(lost_s.values()):.3g} s with NaN, infinite or frozen samples were left out "
+            f"(in {listed(lost_s)})."
+        )
+    low, high = _PLAUSIBLE_SPREAD_V
+    odd = [trial for trial, found in zip(before, faults, strict=True) if not low < found.spread < high]
+    if odd:
+        logger.warning(f"The signals of {listed(map(_short, odd))} are no EEG in volts; check their unit.")
+
+
+def screen_trials(trials: Sequence[Trial]) -> list[Trial]:
+    """Make any reader's trials fit for training, log what that took, and refuse what cannot be mended.
+
+    Each signal is inspected once, alone in memory, and the findings are cached under its fingerprint.
+
+    Returns
+    -------
+    list of Trial
+        In the given order, less those with nothing usable. Signals are finite; stretches avoid the times that
+        were not. All trials of a subject have the same channels in the same order.
+    """
+    if not trials:
+        raise UserError("The data hold no trials. Check the data settings.")
+    trials = [_checked(trial) for trial in trials]
+    _check_repeats(trials)
+    faults = {trial.key: find_faults(trial) for trial in track(trials, "Checking signals")}
+    alive = [
+        trial
+        for trial in trials
+        if trial.stretches and any(channel.kind == "eeg" for channel in _usable(trial, faults[trial.key]))
+    ]
+    by_subject = defaultdict(list)
+    for trial in alive:
+        by_subject[trial.subject].append(trial)
+    channels = {
+        subject: _subject_channels(own, [faults[trial.key] for trial in own])
+        for subject, own in by_subject.items()
+    }
+    screened = [_restricted(trial, faults[trial.key], channels[trial.subject]) for trial in alive]
+    kept = {trial.key: trial for trial in screened if trial.stretches}
+    if not kept:
+        raise UserError(
+            f"No trial has a usable labelled signal: {trials[0]} and any others are flat, NaN or unlabelled. "
+            "Check the recordings."
+        )
+    found = [faults[trial.key] for trial in alive]
+    _report_channels(alive, found)
+    _report_signals(alive, found, screened)
+    if empty := [_short(trial) for trial in trials if trial.key not in kept]:
+        logger.warning(f"Trials that are flat, NaN or unlabelled throughout were left out: {listed(empty)}.")
+    return list(kept.values())
