@@ -1,5 +1,20 @@
 """Scores and statistics, as pure functions of arrays and tables."""
 
 from saad_dl.metrics.accuracy import score_table, significance_level
+from saad_dl.metrics.statistics import PairedTest, holm, mean_interval, mixed_model, paired_test
+from saad_dl.metrics.switch_duration import Mesd, mesd
+from saad_dl.metrics.switches import SwitchMetrics, switch_metrics
 
-__all__ = ["score_table", "significance_level"]
+__all__ = [
+    "Mesd",
+    "PairedTest",
+    "SwitchMetrics",
+    "holm",
+    "mean_interval",
+    "mesd",
+    "mixed_model",
+    "paired_test",
+    "score_table",
+    "significance_level",
+    "switch_metrics",
+]

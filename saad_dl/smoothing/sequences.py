@@ -1,5 +1,7 @@
 """Turn scattered windows into sequences: no overlap, and a new sequence after each gap."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 # Start times may have been rounded to samples or to a few decimals. This share of a window is forgiven.
@@ -39,7 +41,32 @@ def non_overlapping(group: np.ndarray, start_s: np.ndarray, window_s: np.ndarray
 
 
 def sequence_starts(group: np.ndarray, start_s: np.ndarray, window_s: float) -> np.ndarray:
-    """Mark the windows, ordered by group and time, that do not follow on from the one before."""
+    """Mark the windows, ordered by group and time, that begin a group or come after a gap."""
     first = np.ones(len(start_s), dtype=bool)
-    first[1:] = (np.diff(group) != 0) | (np.abs(np.diff(start_s) / window_s - 1) > TIME_TOLERANCE)
+    first[1:] = (np.diff(group) != 0) | (np.diff(start_s) / window_s > 1 + TIME_TOLERANCE)
     return first
+
+
+def positions(first: np.ndarray) -> np.ndarray:
+    """Each window's place in its sequence, given the marks of `sequence_starts`."""
+    index = np.arange(len(first))
+    return index - np.maximum.accumulate(np.where(first, index, 0))
+
+
+def smooth_sequences(
+    smoother: Callable[[np.ndarray], np.ndarray], log_emission: np.ndarray, first: np.ndarray
+) -> np.ndarray:
+    """Apply a batched smoother to sequences of any lengths, laid end to end in `(n_windows, n_states)`."""
+    sequence = np.cumsum(first) - 1
+    lengths, position = np.bincount(sequence), positions(first)
+    # Sequences of like length share a batch. Padding carries no evidence, so it changes nothing before it.
+    batch_of = np.ceil(np.log2(lengths))
+    result = np.empty_like(log_emission, dtype=float)
+    for batch in np.unique(batch_of):
+        member = batch_of == batch
+        rows = np.flatnonzero(member[sequence])
+        place = (np.cumsum(member) - 1)[sequence[rows]], position[rows]
+        padded = np.zeros((member.sum(), lengths[member].max(), log_emission.shape[1]))
+        padded[place] = log_emission[rows]
+        result[rows] = smoother(padded)[place]
+    return result

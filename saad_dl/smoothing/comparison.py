@@ -1,0 +1,73 @@
+"""The three causal smoothers that Heintz et al. compare with the HMM.
+
+The paper gives each one sentence, so these are interpretations. All map `log_emission (..., n_windows,
+n_states)` to weights of the same shape that sum to 1 over states; the largest is the decision.
+"""
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from saad_dl.errors import check_number
+from saad_dl.smoothing.emissions import softmax
+from saad_dl.smoothing.hmm import checked_emission
+
+
+def gain_chain(log_emission: ArrayLike, n_levels: int = 12) -> np.ndarray:
+    """Raise the gain of each window's winner by one of `n_levels` levels (Geirnaert et al. 2020).
+
+    The other talkers share the same fall, and gains stay between 0 and 1.
+    """
+    check_number("n_levels", n_levels, 2, whole=True)
+    values = checked_emission(log_emission)
+    return _walk(np.eye(values.shape[-1])[values.argmax(axis=-1)], 1 / (n_levels - 1))
+
+
+def scaled_gain(log_emission: ArrayLike, step: float = 0.25) -> np.ndarray:
+    """The gain chain with steps in proportion to the decoder's confidence (after Heintz et al. 2024).
+
+    A certain decision moves the gain by `step`, and an even one leaves it.
+    """
+    check_number("step", step, 1e-6, 1)
+    return _walk(softmax(checked_emission(log_emission)), step)
+
+
+def state_space(log_emission: ArrayLike, memory: float = 0.95, variance: float = 0.2) -> np.ndarray:
+    """Track attention's log-odds as an autoregressive state (after Miran et al. 2018).
+
+    The log-odds shrink by `memory` and gain noise of `variance` at each window. The emission gives the
+    expected attended talker, and one Newton step updates the state. The original also re-estimates the
+    variance and the emissions in a sliding window, and looks a little ahead; here both are fixed.
+    """
+    check_number("memory", memory, 0, 1)
+    check_number("variance", variance, 1e-9)
+    values = checked_emission(log_emission)
+    weights = np.empty_like(values)
+    state = np.zeros((*values.shape[:-2], values.shape[-1]))
+    uncertainty = np.zeros_like(state)
+    for window in range(values.shape[-2]):
+        state = memory * state
+        prior = softmax(state)
+        # Each talker holds half of the log-odds between two of them.
+        uncertainty = 1 / (1 / (memory**2 * uncertainty + variance) + prior * (1 - prior))
+        state = state + uncertainty / 2 * (softmax(state + values[..., window, :]) - prior)
+        weights[..., window, :] = state
+    return softmax(weights)
+
+
+def _walk(proba: np.ndarray, step: float) -> np.ndarray:
+    n_windows, n_states = proba.shape[-2:]
+    shift = step * (n_states * proba - 1) / max(n_states - 1, 1)
+    low, high = np.zeros_like(shift), np.ones_like(shift)
+    # Two rounds of "add, then clip" are again one, so log2(n) doublings replace a loop over windows.
+    stride = 1
+    while stride < n_windows:
+        early, late = np.s_[..., :-stride, :], np.s_[..., stride:, :]
+        low[late], high[late], shift[late] = (
+            np.clip(low[early] + shift[late], low[late], high[late]),
+            np.clip(high[early] + shift[late], low[late], high[late]),
+            shift[early] + shift[late],
+        )
+        stride *= 2
+    # Equal gains go to the latest decision, not to the first class.
+    gain = np.clip(1 / n_states + shift, low, high) + 1e-9 * proba
+    return gain / gain.sum(axis=-1, keepdims=True)
