@@ -36,8 +36,8 @@ def _trial_folds(subject: str, units: list[list[Trial]], seed: int, n_folds: int
     groups.check_two_classes(subject, [trial for unit in units for trial in unit])
     seconds, classes = groups.seconds_of(units)
     # A trial without labels would make a fold with nothing to test.
-    labelled = seconds.any(axis=1)
-    units, seconds = [unit for unit, kept in zip(units, labelled, strict=True) if kept], seconds[labelled]
+    labelled = np.flatnonzero(seconds.sum(axis=1))
+    units, seconds = [units[index] for index in labelled], seconds[labelled]
     n_holding = (seconds > 0).sum(axis=0)
     if n_holding.min() < 2:
         rare = int(n_holding.argmin())

@@ -29,7 +29,7 @@ def relabel(trials: Sequence[Trial], by: str = "given") -> list[Trial]:
     Speech follows its talker to the new class. A trial loses its speech where two talkers fall into one class
     or a talker's class is unknown.
     """
-    check_choice("labels", by, ("given", "side", "outermost", "domain"))
+    check_choice("label_by", by, ("given", "side", "outermost", "domain"))
     if by == "given":
         return list(trials)
     relabelled = [_relabel(trial, by) for trial in trials]
@@ -65,7 +65,7 @@ def _label(trial: Trial, stretch: Stretch, by: str) -> str:
     if stretch.azimuth_deg is None:
         raise UserError(
             f"Labelling by {by} needs the attended talker's azimuth, but {trial} has none at "
-            f"{stretch.start_s:g} s. Fill the column 'azimuth_deg' of the trial table, or keep the given labels."
+            f"{stretch.start_s:g} s. Fill the column 'azimuth_deg' of the trial table."
         )
     if by == "outermost" and len(set(trial.talkers_deg)) < 2:
         raise UserError(
@@ -80,8 +80,8 @@ def _label(trial: Trial, stretch: Stretch, by: str) -> str:
             "domain": "behind the listener",
         }
         raise UserError(
-            f"Labelling by {by}: the attended talker of {trial}, at {stretch.azimuth_deg:g}°, is {problem[by]}. "
-            "Choose other labels, or leave such trials out."
+            f"Labelling by {by}: the attended talker of {trial}, at {stretch.azimuth_deg:g}°, is "
+            f"{problem[by]}. Choose other labels, or leave such trials out."
         )
     return label
 

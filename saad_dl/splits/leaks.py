@@ -50,8 +50,8 @@ def check_leaks(fold: Fold, trials: Sequence[Trial]) -> None:
 def _leak(trial: Trial, role: str, other: Trial, other_role: str, offset_s: float) -> UserError:
     if trial is other:
         return UserError(
-            f"The split leaks: {trial} is both '{other_role}' and '{role}' at {trial.first_s + offset_s:g} s. "
-            "Give each time one role."
+            f"The split leaks: {trial} is both '{other_role}' and '{role}' at "
+            f"{trial.first_s + offset_s:g} s. Give each time one role."
         )
     return UserError(
         f"The split leaks: {other} is '{other_role}' and {trial} is '{role}', but they hold the same signal. "

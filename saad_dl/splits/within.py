@@ -85,7 +85,9 @@ def _divide(
     for index, (role, block_s) in enumerate(blocks):
         later_s = sum(later for _, later in blocks[index + 1 :])
         spare_s = max(duration_s(pieces) - block_s - later_s, 0)
-        pieces, skipped = cut_tail(pieces, min(float(skips_s[index]), spare_s), slack_s=block_s / 4)
+        # A scrap of training left before the block would be rounded into it.
+        skip_s = spare_s if rng is not None and spare_s - skips_s[index] < block_s / 2 else skips_s[index]
+        pieces, skipped = cut_tail(pieces, float(skip_s), slack_s=block_s / 4)
         # Rounding a cut must not use up the time of the roles that follow.
         slack_s = min(block_s, later_s or block_s, spare_s if rng is None else block_s) / 3
         pieces, block = cut_tail(pieces, min(block_s, duration_s(pieces) - later_s), slack_s)
