@@ -92,6 +92,7 @@ def _trial(
     **metadata: Any,
 ) -> Trial:
     content = _array_digest(signal)
+    metadata.setdefault("dataset", "arrays")
     return Trial(
         subject=str(subject),
         name=f"trial-{content[:8]}" if name is None else str(name),
@@ -101,7 +102,7 @@ def _trial(
         stretches=stretches,
         fingerprint=digest("array", content, sfreq, [astuple(channel) for channel in channels]),
         load_signal=partial(np.array, signal),
-        **{"dataset": "arrays"} | metadata,
+        **metadata,
     )
 
 

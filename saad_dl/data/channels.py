@@ -29,7 +29,7 @@ _AUXILIARY = re.compile(
     r"e[ck]g|emg|status|trig|marker|annotation|gaze|pupil|photo|audio|stim|event|accel|gyro|quat|counter|"
     r"batter|timestamp|impedance|envelope|pleth|spo2|sao2|pulse|"
     r"(?<![a-z])(?:exg?|ext|aux|bip|misc|gsr|eda|ergo?|resp\w*|plet|temp\w*|ppg|hr|sti|trg|mkr|digi\w*|din|"
-    r"dc|acc\w?|mic|sync|time|sample\w*|packet\w*|gnd|drl|chin|[xyz]_dir)(?![a-z])"
+    r"dc|pol|acc\w?|mic|sync|time|sample\w*|packet\w*|gnd|drl|chin|[xyz]_dir)(?![a-z])"
 )
 # Scalp and around-the-ear sites that the 10-05 montage lacks.
 _OTHER_SITE = re.compile(r"cb[12z]|o(?:9|10)|(?:af|f|ft|t|tp|p|po)1[12]|t[12]|[lr][0-9]{1,2}[ab]?")
@@ -82,7 +82,9 @@ def _kind_by_name(name: str, lettered: bool) -> ChannelKind | str | None:
         return "eog"
     if _MASTOID.search(lower):
         return "mastoid"
-    if name in ten_five_positions() or _OTHER_SITE.fullmatch(lower):
+    # A bipolar channel names two sites.
+    sites = re.sub(r"^eeg\W+|-ref$", "", lower).split("-")
+    if all(site in _spellings() or _OTHER_SITE.fullmatch(site) for site in sites):
         return "eeg"
     return None if _AUXILIARY.search(lower) or lower.startswith("eye") else "unknown"
 
@@ -116,7 +118,9 @@ def channel_kinds(
         elif file_type != "eeg" and not (file_type == "misc" and guess in ("eog", "mastoid")):
             guess = None
         guesses.append(guess)
-    unnamed_cap = guesses.count("unknown") > guesses.count("eeg")
+    # Clinical amplifiers can write more spare inputs than a 10-20 cap has electrodes.
+    n_sites = guesses.count("eeg")
+    unnamed_cap = guesses.count("unknown") > (n_sites if n_sites < 8 else 3 * n_sites)
     return [
         guess if guess != "unknown" else "eeg" if unnamed_cap or (placed and placed[row]) else None
         for row, guess in enumerate(guesses)

@@ -1,5 +1,6 @@
 """Open a recording with MNE, and take from it the channels that we use."""
 
+import logging
 import re
 import shutil
 import unicodedata
@@ -22,7 +23,7 @@ if TYPE_CHECKING:
 
 _BRAINVISION = (".vhdr", ".ahdr")
 _SELF_CONTAINED = (".edf", ".bdf", ".gdf", ".mat", ".cnt", ".nedf")
-_SIDECARS = ".eeg .dat .fdt .vmrk .21e .pnt .log .dap .rs3 .cef .dpa .dpo .ceo .head .evt".split()  # noqa: SIM905
+_SIDECARS = ".eeg .dat .21e .pnt .log .dap .rs3 .cef .dpa .dpo .ceo .head .evt".split()  # noqa: SIM905
 _BRAINVISION_BYTES = {"INT_16": 2, "UINT_16": 2, "INT_32": 4, "IEEE_FLOAT_32": 4}
 
 
@@ -64,7 +65,8 @@ def _sidecars(path: Path) -> dict[str, Path]:
     if suffix in _SELF_CONTAINED or suffix in (".fif", ".gz"):
         return {}
     if suffix not in _BRAINVISION:
-        names = [stem + ending for ending in _SIDECARS for stem in (path.stem, path.name)]
+        endings = [".fdt"] if suffix == ".set" else _SIDECARS
+        names = [stem + ending for ending in endings for stem in (path.stem, path.name)]
         found = {name: find_ignoring_case(path.parent, name) for name in names}
         return {name: file for name, file in found.items() if file is not None and file != path}
     header, sidecars = _brainvision_header(path), {}
@@ -107,10 +109,14 @@ def _is_truncated(path: Path, raw: "BaseRaw") -> bool:
         promised_s = int(fixed[236:244]) * float(fixed[244:252])
         return bool(raw.n_times + 1 < promised_s * raw.info["sfreq"])
     if suffix == ".vhdr":
-        header = _brainvision_header(path)
+        header, sidecars = _brainvision_header(path), _sidecars(path)
+        if marker_file := sidecars.get(header.get("markerfile", "")):
+            samples = re.findall(rb"(?m)^Mk\d+=[^,]*,[^,]*,(\d+)", marker_file.read_bytes())
+            if max(map(int, samples), default=0) > raw.n_times + raw.info["sfreq"]:
+                return True
         if header.get("dataformat", "").upper() == "BINARY":
             frame = int(header["numberofchannels"]) * _BRAINVISION_BYTES.get(header["binaryformat"], 1)
-            size = _sidecars(path)[header["datafile"]].stat().st_size
+            size = sidecars[header["datafile"]].stat().st_size
             return bool(size % frame or size < frame * int(header.get("datapoints") or 0))
     try:
         raw.get_data(start=raw.n_times - 1, verbose="error")
@@ -122,12 +128,17 @@ def _is_truncated(path: Path, raw: "BaseRaw") -> bool:
 def _read_raw(path: Path) -> "BaseRaw":
     import mne
 
+    # The caller reads MNE's warnings, so they stay on; MNE would also print them when it logs to a file.
+    mute = logging.Filter("nothing")
+    logging.getLogger("mne").addFilter(mute)
     try:
         return mne.io.read_raw(path, verbose="warning")
     except Exception as error:
         if path.suffix.lower() not in (".edf", ".bdf") or "latin1" not in str(error):
             raise
         return mne.io.read_raw(path, encoding="latin1", verbose="warning")
+    finally:
+        logging.getLogger("mne").removeFilter(mute)
 
 
 def open_recording(path: str | Path) -> "BaseRaw":
@@ -147,7 +158,7 @@ def open_recording(path: str | Path) -> "BaseRaw":
         ) from error
     if truncated or any("Invalid tag with only" in str(warning.message) for warning in caught or ()):
         raise UserError(
-            f"{path} is truncated: it holds less data than its header promises. "
+            f"{path} is truncated: it holds less data than its header or markers promise. "
             "Copy or export it again, or leave it out."
         )
     return raw
@@ -215,7 +226,7 @@ def channels_of_raw(
     if not any(channel.kind == "eeg" for channel in kept.values()):
         raise UserError(
             f"The recording has no usable EEG channel among {', '.join(names[:12])}"
-            f"{', ...' if len(names) > 12 else ''}. Check the channels' names, types and bad marks."
+            f"{', ...' if len(names) > 12 else ''}. Check types and bad marks, or set data.eeg_channels."
         )
     return tuple(kept.values()), list(kept)
 

@@ -164,7 +164,7 @@ def _subject_channels(trials: Sequence[Trial], faults: Sequence[Faults]) -> tupl
 
 def _report_channels(before: Sequence[Trial], faults: Sequence[Faults]) -> None:
     causes: dict[str, dict[str, set[str]]] = {"are flat": {}, "are mostly NaN": {}, "are absent": {}}
-    offered = defaultdict(set)
+    offered: dict[str, set[tuple[str, ChannelKind]]] = defaultdict(set)
     for trial in before:
         offered[trial.subject].update((channel.name, channel.kind) for channel in trial.channels)
     for trial, found in zip(before, faults, strict=True):

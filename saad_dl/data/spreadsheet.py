@@ -21,7 +21,7 @@ MAX_BYTES = 20_000_000
 MAX_ROWS = 50_000
 _MAX_COLUMNS = 500
 _MAX_TITLE_ROWS = 100
-_INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200c\u200d\u200e\u200f\u202a\u202c\u2060\x1a"))
+_INVISIBLE = re.compile(r"\x1b\[[0-9;]*m|[\x00-\x08\x0e-\x1f\xad\u200b\u200e\u200f\u202a-\u202e\u2060\ufeff]")
 _BYTE_ORDER_MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
@@ -51,7 +51,7 @@ def _too_large(path: Path) -> UserError:
 
 
 def _clean(cell: str) -> str:
-    text = unicodedata.normalize("NFC", cell).translate(_INVISIBLE).strip()
+    text = _INVISIBLE.sub("", unicodedata.normalize("NFC", cell)).strip()
     # Spreadsheets protect leading zeros as ="007" or '007.
     protected = re.fullmatch(r"=\"(.*)\"|'(\d+)", text)
     return (protected[1] or protected[2] or "") if protected else text
@@ -69,6 +69,12 @@ def _decode(content: bytes, path: Path, encoding: str | None) -> str:
         if marked or encoding:
             raise UserError(
                 f"{path} is not valid {marked or encoding} text. Save it as UTF-8, or mend data.encoding."
+            ) from error
+        if isinstance(error, UnicodeDecodeError) and not content.decode("utf-8", "ignore").isascii():
+            line = content.count(b"\n", 0, error.start) + 1
+            raise UserError(
+                f"{path}, line {line}: a character is not UTF-8, though others are. "
+                "Retype it, or set data.encoding."
             ) from error
     logging.getLogger(__name__).warning(
         f"{path.name} is not UTF-8 and was read as Windows-1252; set data.encoding if names look wrong."

@@ -80,9 +80,29 @@ def _count_required(cells: list[str]) -> int:
     return len({_ALIASES.get(name, name) for name in map(_letters, cells)} & set(_REQUIRED))
 
 
+def _whole(text: str) -> str:
+    """A column of codes that has passed through floating point says 1.0 for 1."""
+    return re.sub(r"^(-?\d+)[.,]0+$", r"\1", text)
+
+
 def _label(text: str) -> str:
-    # A column of codes that has passed through floating point says 1.0 for 1.
-    return normalise_label(re.sub(r"^(-?\d+)[.,]0+$", r"\1", text))
+    text = re.sub(r"(?<=\w)[.,;]$", "", unicodedata.normalize("NFKC", text))
+    return normalise_label(_whole(text))
+
+
+def _spellings(names: set[str]) -> dict[str, str]:
+    """One spelling for each name in a column. Beside 1.1, a 1.0 is meant as written."""
+    if any(re.fullmatch(r"\d+[.,]\d+", _whole(name)) for name in names):
+        return one_spelling(names)
+    spelt = one_spelling(map(_whole, names))
+    return {name: spelt[_whole(name)] for name in names}
+
+
+def _warn_of_mistyped_sides(labels: set[str], path: Path) -> None:
+    sides = ("left", "right")
+    odd = [label for label in labels - set(sides) if difflib.get_close_matches(label, sides, cutoff=0.75)]
+    if odd and labels & set(sides):
+        logger.warning(f"{path.name}: the labels {listed(odd)} look mistyped, and count as further classes.")
 
 
 def _find_columns(cells: Cells, path: Path) -> dict[str, int]:
@@ -133,7 +153,7 @@ def _records(cells: Cells, columns: dict[str, int], path: Path) -> list[tuple[in
     records = []
     for line, row in cells.rows:
         is_comment = row[0].startswith("#") and (row[0][1:2] in " " or sum(map(bool, row)) < len(_REQUIRED))
-        if is_comment or row[:width] == cells.header[:width]:
+        if is_comment or row[0] == "```" or row[:width] == cells.header[:width]:
             continue
         if cells.delimiter and any(row[len(cells.header) :]):
             raise UserError(
@@ -193,13 +213,14 @@ def read_table(path: Path, *, sheet: str | int | None = None, encoding: str | No
     marks = decimal_marks(
         (record[name] for _, record in records for name in _NUMBERS if name in record), cells.delimiter
     )
-    spelt = {name: one_spelling(record[name] for _, record in records if name in record) for name in _NAMES}
+    spelt = {name: _spellings({record[name] for _, record in records if name in record}) for name in _NAMES}
     rows = []
     for line, record in records:
         fields: dict = {name: spelt[name][record[name]] for name in _NAMES if name in record}
         fields |= _numbers(record, marks, f"{path}, line {line}")
         audio = sorted((name.removeprefix("audio:"), file) for name, file in record.items() if ":" in name)
         rows.append(Row(line, record["file"], label=_label(record["label"]), audio=tuple(audio), **fields))
+    _warn_of_mistyped_sides({row.label for row in rows}, path)
     distinct = list(dict.fromkeys(rows))
     if len(distinct) < len(rows):
         repeats = {row.line for row in rows} - {row.line for row in distinct}
