@@ -1,0 +1,335 @@
+"""The DTU auditory attention data set (Fuglsang, Wong and Hjortkjær), raw or preprocessed."""
+
+import re
+from functools import partial
+from pathlib import Path, PurePosixPath
+from typing import Any
+
+import numpy as np
+
+from saad_dl.data import matlab, release
+from saad_dl.data.archives import Members
+from saad_dl.data.download import ZENODO_URL, Download, Record
+from saad_dl.data.dtu_trials import SEXES, Row, find_cuts, read_rows
+from saad_dl.data.matlab import LayoutError
+from saad_dl.data.release import OTHER_SIDE, AudioFiles, Notes, Subjects
+from saad_dl.data.trial import Speech, Stretch, Trial, pick_subjects
+from saad_dl.errors import UserError, check_choice
+from saad_dl.progress import track
+from saad_dl.storage import digest
+
+RECORD = Record("dtu", "DTU", 1199011, "CC BY-NC 4.0 (non-commercial use only)")
+
+_SUBJECTS = [f"S{number}" for number in range(1, 19)]
+# The name of each kind of file, and a variable that tells it from KUL's.
+_FILES = {
+    "raw": (r"S(\d+)\.mat", "data"),
+    "preprocessed": (r"S(\d+)_data_preproc\.mat", "data"),
+    "table": (r"S(\d+)_expinfo\.mat", "expinfo"),
+}
+_ARCHIVES = {"raw": "EEG.zip", "preprocessed": "DATA_preproc.zip"}
+_VARIABLES = ("data",)
+_AZIMUTH_DEG = {"left": -60.0, "right": 60.0}
+_SPEAKERS = {"male": "aske", "female": "marianne"}
+_EXTERNAL = (
+    ("EXG1", "M2", "mastoid"),
+    ("EXG2", "M1", "mastoid"),
+    *((f"EXG{number}", f"EXG{number}", "eog") for number in range(3, 9)),
+)
+# The preprocessed files have no events in which to see this.
+_UNENDED_TRIAL = ("S8", 46)
+
+_Files = dict[str, dict[str, list[Path]]]
+
+
+def read_dtu(
+    root: str | Path | None,
+    subjects: Subjects = None,
+    download: bool = False,
+    signals: str = "auto",
+    single_talker: bool = False,
+    zenodo_url: str = ZENODO_URL,
+) -> list[Trial]:
+    """Read `S<n>.mat` or `S<n>_data_preproc.mat`. Trials are named by their row in `expinfo`.
+
+    Sides come from `expinfo` alone: the variable in the raw file, or a copy named `S<n>_expinfo.mat`.
+
+    Parameters
+    ----------
+    signals
+        "raw" (512 Hz, with EOG), "preprocessed" (64 Hz, with envelopes), or "auto": raw unless `root` holds
+        only the preprocessed files.
+    single_talker
+        Keep the trials without a competing talker, which only the raw files have.
+    """
+    check_choice("data.signals", signals, ("auto", *_ARCHIVES))
+    release.check_flag("data.single_talker", single_talker)
+    folder = release.resolve_root(root, RECORD, download)
+    if download:
+        _download(folder, subjects, signals, zenodo_url)
+    files = release.list_files(folder)
+    found = _find(files)
+    signals = _choose(signals, found)
+    if not found[signals]:
+        expected = "S1.mat ... S18.mat" if signals == "raw" else "S1_data_preproc.mat, ..."
+        raise release.nothing_found(folder, files, expected, RECORD)
+    if single_talker and signals != "raw":
+        raise UserError(
+            "data.single_talker=true needs data.signals=raw: the preprocessed files lack those trials."
+        )
+    audio, notes, trials = AudioFiles(files), Notes(RECORD.title), []
+    for subject in track(pick_subjects(found[signals], subjects), "Reading DTU"):
+        path = release.only_file(found[signals][subject])
+        if signals == "raw":
+            content, index = release.indexed(path, "dtu raw", RECORD, partial(_index_raw, path))
+            rows = _rows(subject, path, found, notes)
+            with release.expecting(path, RECORD):
+                trials += _raw_trials(subject, path, content, index, rows, single_talker, audio, notes)
+        else:
+            trials += _preprocessed_trials(subject, path, _rows(subject, path, found, notes), notes)
+    if signals == "raw" and not audio and any(path.name == "AUDIO.zip" for path in files):
+        notes.add("there is no speech until the audio is unpacked", "AUDIO.zip")
+    notes.log()
+    return trials
+
+
+def _find(files: list[Path]) -> _Files:
+    return {
+        kind: {f"S{number}": paths for number, paths in release.subject_files(files, *marks).items()}
+        for kind, marks in _FILES.items()
+    }
+
+
+def _own_raw(found: _Files) -> set[str]:
+    """The subjects whose `S<n>.mat` is DTU's."""
+    return {subject for subject, paths in found["raw"].items() if release.holds(paths[0], "data")}
+
+
+def _choose(signals: str, found: _Files) -> str:
+    if signals != "auto":
+        return signals
+    return "preprocessed" if found["preprocessed"] and not _own_raw(found) else "raw"
+
+
+def _download(folder: Path, subjects: Subjects, signals: str, zenodo_url: str) -> None:
+    source, files = Download(RECORD, folder, zenodo_url), release.list_files(folder)
+    found, wanted = _find(files), set(pick_subjects(_SUBJECTS, subjects))
+    lacking = {"raw": wanted - _own_raw(found)}
+    archives: dict[str, Members] = {}
+    if _choose(signals, found) == "preprocessed":
+        lacking = {
+            "raw": lacking["raw"] - set(found["table"]),
+            "preprocessed": wanted - set(found["preprocessed"]),
+        }
+    elif source.has_opened("AUDIO.zip") or not any(path.name.startswith("aske_story") for path in files):
+        archives["AUDIO.zip"] = lambda member: member.suffix.lower() == ".wav"
+    for kind, missing in lacking.items():
+        if missing:
+            archives[_ARCHIVES[kind]] = partial(_is_file_of, _FILES[kind][0], missing)
+    source.fetch(archives=archives)
+
+
+def _is_file_of(pattern: str, subjects: set[str], member: PurePosixPath) -> bool:
+    match = re.fullmatch(pattern, member.name, re.IGNORECASE)
+    return match is not None and f"S{int(match[1])}" in subjects
+
+
+def _rows(subject: str, signal_path: Path, found: _Files, notes: Notes) -> list[Row]:
+    copies = found["table"].get(subject) or found["raw"].get(subject)
+    if not copies:
+        raise UserError(
+            f"{signal_path} does not say which side was attended: its events give the talker's sex. "
+            f"Put the raw {subject}.mat from EEG.zip, or its expinfo table saved as {subject}_expinfo.mat, "
+            f"under data.root. {RECORD.hint}"
+        )
+    path = release.only_file(copies)
+    rows = [Row(*row) for row in release.indexed(path, "dtu table", RECORD, lambda _: read_rows(path))[1]]
+    if any(row.trigger != row.usual_trigger for row in rows):
+        notes.add(
+            "onset codes are not the usual ones for the labels in expinfo, which were followed", subject
+        )
+    return rows
+
+
+def _channel_names(stored: Any) -> list[str]:
+    names = matlab.as_list(stored)
+    if not all(isinstance(name, str) for name in names):
+        raise LayoutError("data.dim.chan.eeg is not a list of channel names")
+    return [name.strip() for name in names]
+
+
+def _index_raw(path: Path, content: str) -> dict[str, Any]:
+    mat = release.held_mat(path, content, _VARIABLES)
+    names = _channel_names(matlab.field(mat, "data.dim.chan.eeg"))
+    signal = matlab.samples_by_channels(matlab.field(mat, "data.eeg"), "data.eeg", len(names))
+    samples, codes = (
+        matlab.as_list(matlab.field(mat, f"data.event.eeg.{name}")) for name in ("sample", "value")
+    )
+    if len(samples) != len(codes):
+        raise LayoutError(f"data.event.eeg has {len(samples)} samples for {len(codes)} values")
+    return {
+        "sfreq": matlab.number_field(mat, "data.fsample.eeg"),
+        "n_times": len(signal),
+        "names": names,
+        # Events without a code are the amplifier's own.
+        "events": sorted(
+            (int(sample) - 1, int(code))
+            for sample, code in zip(samples, codes, strict=True)
+            if isinstance(sample, float) and isinstance(code, float) and np.isfinite(sample + code)
+        ),
+        "notes": release.unit_doubt(signal),
+    }
+
+
+def _described(row: Row, duration_s: float) -> dict[str, Any]:
+    """The fields of a trial that come from its row."""
+    return {
+        "stretches": (Stretch(0.0, duration_s, row.side, _AZIMUTH_DEG[row.side]),),
+        "story": re.sub(r"_trial_\d+$", "", row.attended_wav) or None,
+        "speaker": _SPEAKERS[row.sex],
+        "audio": tuple(sorted(filter(None, (row.attended_wav, row.ignored_wav)))),
+        "condition": row.condition if row.n_talkers == 2 else "single_talker",
+        "talkers_deg": (-60.0, 60.0) if row.n_talkers == 2 else (_AZIMUTH_DEG[row.side],),
+        "dataset": RECORD.name,
+    }
+
+
+def _raw_trials(
+    subject: str,
+    path: Path,
+    content: str,
+    index: dict[str, Any],
+    rows: list[Row],
+    single_talker: bool,
+    audio: AudioFiles,
+    notes: Notes,
+) -> list[Trial]:
+    channels, columns = release.biosemi_channels(path, tuple(index["names"]), _EXTERNAL)
+    cuts = find_cuts([row.trigger for row in rows], index["events"], index["sfreq"], index["n_times"])
+    for note in index["notes"]:
+        notes.add(note, subject)
+    trials = []
+    for number, (row, (start, stop, flaw)) in enumerate(zip(rows, cuts, strict=True), start=1):
+        if row.n_talkers == 1 and not single_talker:
+            continue
+        if flaw:
+            notes.add(f"some trials {flaw}", f"{subject} trial {number}")
+        names = [(row.side, row.attended_wav), (OTHER_SIDE[row.side], row.ignored_wav)][: row.n_talkers]
+        speech = {label: wav for label, name in sorted(names) if (wav := audio.find(name))}
+        if len(speech) < row.n_talkers:
+            speech = {}
+            if audio.find(*(other.attended_wav for other in rows)):
+                notes.add(
+                    "some trials have no speech, as their audio is missing", f"{subject} trial {number}"
+                )
+        duration_s = (stop - start) / index["sfreq"]
+        trials.append(
+            Trial(
+                subject=subject,
+                name=str(number),
+                sfreq=index["sfreq"],
+                n_times=stop - start,
+                channels=channels,
+                fingerprint=digest("dtu raw", release.READER_VERSION, content, start, stop),
+                load_signal=partial(_load_raw, path, content, start, stop, columns),
+                load_speech=partial(release.speech_of_wavs, speech, duration_s) if speech else None,
+                speech_labels=tuple(speech),
+                speech_fingerprint=audio.fingerprint(speech),
+                origin=str(path),
+                **_described(row, duration_s),
+            )
+        )
+    return trials
+
+
+def _load_raw(path: Path, content: str, start: int, stop: int, columns: tuple[int, ...]) -> np.ndarray:
+    return release.to_volts(release.held_mat(path, content, _VARIABLES)["data"]["eeg"][start:stop], columns)
+
+
+def _index_preprocessed(path: Path, content: str) -> list[dict[str, Any]]:
+    mat = release.held_mat(path, content, _VARIABLES)
+    signals = matlab.as_arrays(matlab.field(mat, "data.eeg"))
+    names = matlab.as_list(matlab.field(mat, "data.dim.chan.eeg"))
+    per_trial = {
+        "dim.chan.eeg": names if names and isinstance(names[0], list) else [names] * len(signals),
+        **{
+            name: matlab.as_arrays(matlab.field(mat, f"data.{name}"))
+            for name in ("event.eeg", "wavA", "wavB")
+        },
+    }
+    for name, values in per_trial.items():
+        if len(values) != len(signals):
+            raise LayoutError(f"data.{name} has {len(values)} entries for {len(signals)} trials")
+    for name in ("wavA", "wavB"):
+        matlab.number_field(mat, f"data.fsample.{name}")
+        if not all(isinstance(envelope, np.ndarray) and envelope.ndim == 1 for envelope in per_trial[name]):
+            raise LayoutError(f"data.{name} is not a cell of vectors")
+    entries = []
+    for stored, stored_names, event in zip(
+        signals, per_trial["dim.chan.eeg"], per_trial["event.eeg"], strict=True
+    ):
+        signal = matlab.samples_by_channels(stored, "data.eeg", len(_channel_names(stored_names)))
+        sex = next(iter(matlab.as_list(matlab.field(event, "value"))), None)
+        if sex not in (1, 2):
+            raise LayoutError(f"an event value is {sex!r}; known are 1 (male), 2 (female)")
+        entries.append(
+            {
+                "sfreq": matlab.number_field(mat, "data.fsample.eeg"),
+                "n_times": len(signal),
+                "names": _channel_names(stored_names),
+                "sex": SEXES[int(sex) - 1],
+                "notes": release.unit_doubt(signal),
+            }
+        )
+    return entries
+
+
+def _preprocessed_trials(subject: str, path: Path, rows: list[Row], notes: Notes) -> list[Trial]:
+    content, entries = release.indexed(path, "dtu preprocessed", RECORD, partial(_index_preprocessed, path))
+    numbered = [(number, row) for number, row in enumerate(rows, start=1) if row.n_talkers == 2]
+    if [entry["sex"] for entry in entries] != [row.sex for _, row in numbered]:
+        raise UserError(
+            f"{path}: the attended talkers of its {len(entries)} trials are not those of the {len(numbered)} "
+            f"two-talker rows in the expinfo of {subject}, so the sides are unknown. Check that both files "
+            "are of the same subject, or use data.signals=raw."
+        )
+    trials = []
+    for position, (entry, (number, row)) in enumerate(zip(entries, numbered, strict=True)):
+        for note in entry["notes"]:
+            notes.add(note, subject)
+        if (subject, number) == _UNENDED_TRIAL:
+            notes.add("some trials have no end marker and may have been aborted", f"{subject} trial {number}")
+        channels, columns = release.biosemi_channels(path, tuple(entry["names"]), _EXTERNAL)
+        fingerprint = digest("dtu preprocessed", release.READER_VERSION, content, position)
+        trials.append(
+            Trial(
+                subject=subject,
+                name=str(number),
+                sfreq=entry["sfreq"],
+                n_times=entry["n_times"],
+                channels=channels,
+                fingerprint=fingerprint,
+                load_signal=partial(_load_preprocessed, path, content, position, columns),
+                load_speech=partial(_load_envelopes, path, content, position, row.side),
+                speech_labels=("left", "right"),
+                speech_fingerprint=digest(fingerprint, row.side),
+                origin=str(path),
+                **_described(row, entry["n_times"] / entry["sfreq"]),
+            )
+        )
+    return trials
+
+
+def _load_preprocessed(path: Path, content: str, position: int, columns: tuple[int, ...]) -> np.ndarray:
+    data = release.held_mat(path, content, _VARIABLES)["data"]
+    return release.to_volts(matlab.as_arrays(data["eeg"])[position], columns)
+
+
+def _load_envelopes(path: Path, content: str, position: int, side: str) -> list[Speech]:
+    data = release.held_mat(path, content, _VARIABLES)["data"]
+    return [
+        Speech(
+            label, np.array(matlab.as_arrays(data[name])[position], dtype=np.float64), data["fsample"][name]
+        )
+        for label, name in sorted(((side, "wavA"), (OTHER_SIDE[side], "wavB")))
+    ]
