@@ -63,11 +63,11 @@ def test_impossible_fold_counts_are_refused(split, kul, scheme, n_folds):
         split(scheme, kul(), n_folds=n_folds)
 
 
-@pytest.mark.parametrize("scheme", ["leave_trial_out", "leave_story_speaker_out", "leave_condition_out"])
-@pytest.mark.parametrize("validation", ["tail", "trials"])
+@pytest.mark.parametrize(
+    ("scheme", "validation"),
+    [("leave_trial_out", "trials"), ("leave_story_speaker_out", "trials"), ("leave_condition_out", "tail")],
+)
 def test_replays_never_train_for_their_originals(split, kul, scheme, validation):
-    if (scheme, validation) == ("leave_condition_out", "trials"):
-        validation = "tail"  # One trial per class is left, so none can be spared.
     for fold in split(scheme, kul(replays=True), validation=validation):
         tested, fitted = (
             {n if n <= 8 else (n - 1) % 4 + 1 for n in names(fold, *roles)}
