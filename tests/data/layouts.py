@@ -337,7 +337,13 @@ FUGLSANG_ROLES = {
     + [f"{side}_eareeg_{n}" for side in ("right", "left") for n in (1, 2, 3)],
 }
 # side, sex, talkers
-FUGLSANG_TRIALS = [("left", "male", 2), ("right", "male", 1), ("right", "female", 2), ("left", "female", 2)]
+FUGLSANG_TRIALS = [
+    ("left", "male", 2),
+    ("right", "male", 1),
+    ("right", "female", 2),
+    ("left", "female", 2),
+    ("right", "male", 2),
+]
 
 
 def write_fuglsang(root, subjects=(1, 2), trials=FUGLSANG_TRIALS, duration_s=3, sfreq=512, run=None):

@@ -28,6 +28,7 @@ def test_trials_start_at_the_one_based_sample_and_are_labelled_from_the_masker(f
         ("1", 1, "male", Stretch(2, 4, "left", -90)),
         ("3", 9, "female", Stretch(10, 12, "right", 90)),
         ("4", 13, "female", Stretch(14, 16, "left", -90)),
+        ("5", 17, "male", Stretch(18, 20, "right", 90)),
     ]
     for trial in trials:
         np.testing.assert_allclose(trial.load_signal(), fuglsang[1][trial.key][:, :72].T / 1e6, atol=1e-10)
@@ -63,14 +64,16 @@ def test_a_second_run_continues_the_numbering_and_envelopes_are_optional(tmp_pat
         write_fuglsang(tmp_path, subjects=[24], sfreq=64, run=run)
     shutil.rmtree(tmp_path / "derivatives")
     trials = read_fuglsang(tmp_path)
-    assert [(t.name, "run-2" in t.origin) for t in trials] == [(n, n > "4") for n in "134578"]
+    assert [(t.name, "run-2" in t.origin) for t in trials] == [
+        (str(n), n > 5) for n in (1, 3, 4, 5, 6, 8, 9, 10)
+    ]
     assert not any(trial.speech_labels for trial in trials)
 
 
 def test_a_trial_without_an_end_is_left_out_and_a_stray_label_is_refused(tmp_path, caplog):
     write_fuglsang(tmp_path, subjects=[1], sfreq=64)
     edit_events(tmp_path, "trialend", "error_terminated")
-    assert [trial.name for trial in read_fuglsang(tmp_path)] == ["3", "4"]
+    assert [trial.name for trial in read_fuglsang(tmp_path)] == ["3", "4", "5"]
     assert "left out (sub-001 trial 1)" in caplog.text
     edit_events(tmp_path, "attendright", "attendboth")
     with pytest.raises(UserError, match=r"events\.tsv: attend_left_right is 'attendboth'"):
