@@ -68,7 +68,8 @@ def _text_cell(text: str) -> str:
     return '"' + text.replace('"', '""') + '"' if not text or re.search(r'[,;"\t\r\n]', text) else text
 
 
-def _original_text(text: str) -> str:
+def original_text(text: str) -> str:
+    """Take off the apostrophe that keeps a spreadsheet from running `text`."""
     return text[1:] if text.startswith("'") and _FORMULA.match(text) else text
 
 
@@ -94,7 +95,7 @@ def _read_csv(path: Path) -> pd.DataFrame:
             quoted_strings_can_be_null=False,
         ),
     ).to_pandas()
-    return pd.DataFrame({_original_text(name): _typed(name, column) for name, column in table.items()})
+    return pd.DataFrame({original_text(name): _typed(name, column) for name, column in table.items()})
 
 
 def _typed(name: str, column: pd.Series) -> pd.Series:
@@ -107,4 +108,4 @@ def _typed(name: str, column: pd.Series) -> pd.Series:
             return column.astype(float)
         if present.isin(["True", "False"]).all():
             return column.map({"True": True, "False": False})
-    return column.map(_original_text, na_action="ignore") if present.str.startswith("'").any() else column
+    return column.map(original_text, na_action="ignore") if present.str.startswith("'").any() else column

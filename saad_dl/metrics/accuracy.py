@@ -16,19 +16,21 @@ SCORE_KEYS = ["model", "subject", "window_s"]
 SCORE_COLUMNS = [*SCORE_KEYS, "n_windows", "accuracy", "balanced_accuracy", "significance_level"]
 
 
-def significance_level(n: int, n_classes: int = 2, alpha: float = 0.05, *, chance: float = 0) -> float:
+def significance_level(
+    n: int, n_classes: int = 2, alpha: float = 0.05, *, chance: float | None = None
+) -> float:
     """The accuracy on `n` independent windows that guessing exceeds with probability `alpha` at most.
 
-    Guessing is right with probability 1 / `n_classes`, or `chance` if that is larger. With unbalanced classes
-    give the share of the commonest one, which a decoder reaches without looking at the EEG.
+    Guessing is right with probability 1 / `n_classes`, or `chance` if given. With unbalanced classes
+    that is the share of the commonest one, which a decoder reaches without looking at the EEG.
     """
     from scipy.special import betainc
 
     check_number("n", float(n))
     check_number("n_classes", float(n_classes), 1)
     check_number("alpha", float(alpha), 0, 1)
-    check_number("chance", float(chance), 0, 1)
-    n, chance = int(n), max(chance, 1 / n_classes)
+    n, chance = int(n), 1 / n_classes if chance is None else float(chance)
+    check_number("chance", chance, 0, 1)
     if n == 0:
         return 1.0
     # betainc(k + 1, n - k, p) is the probability of more than k successes.
@@ -46,7 +48,8 @@ def score_table(predictions: pd.DataFrame, alpha: float | Mapping[str, float] = 
     """Score each model, subject and window length, with folds pooled and seeds averaged.
 
     `n_windows` counts distinct windows that do not overlap. `significance_level` follows from it, from
-    `alpha` (one value, or one per model) and from the share of the subject's commonest class.
+    `alpha` (one value, or one per model) and from the share of the subject's commonest class. A stimulus
+    decoder (one with `r_<class>` columns) treats all talkers alike, so its chance is one over their number.
     `balanced_accuracy` is the mean recall of the classes that the subject has.
     """
     import pandas as pd
@@ -71,11 +74,14 @@ def score_table(predictions: pd.DataFrame, alpha: float | Mapping[str, float] = 
     scores["n_windows"] = counts.groupby(SCORE_KEYS, observed=True).sum()
     scores["chance"] = counts.groupby(SCORE_KEYS, observed=True).max() / scores["n_windows"]
     scores = scores.reset_index().astype({"model": str, "subject": str, "window_s": float})
-    n_classes = rows["label"].nunique()
+    has_correlation = predictions.filter(regex="^r_").notna().assign(model=rows["model"])
+    talkers = has_correlation.groupby("model", observed=True).any().sum(axis=1).rename(index=str)
+    n_talkers = scores["model"].map(talkers)
+    chances = scores["chance"].where(n_talkers < 2, 1 / n_talkers)
     alphas = [alpha.get(model, 0.05) if isinstance(alpha, Mapping) else alpha for model in scores["model"]]
     scores["significance_level"] = [
-        significance_level(n, n_classes, level, chance=chance)
-        for n, chance, level in zip(scores["n_windows"], scores["chance"], alphas, strict=True)
+        significance_level(n, alpha=level, chance=chance)
+        for n, chance, level in zip(scores["n_windows"], chances, alphas, strict=True)
     ]
     place = {str(model): index for index, model in enumerate(rows["model"].unique())}
     keys = [(place[m], natural_key(s), w) for m, s, w in scores[SCORE_KEYS].itertuples(index=False)]

@@ -49,3 +49,8 @@ def test_models_keep_their_order_and_subjects_sort_naturally():
     rows = pd.concat(windows("ab", "ab", model=m, subject=s) for m in "za" for s in ("S10", "S2"))
     scores = score_table(rows)
     assert list(scores["model"] + scores["subject"]) == ["zS2", "zS10", "aS2", "aS10"]
+
+
+def test_a_stimulus_decoder_cannot_gain_from_unbalanced_classes():
+    rows = [windows("a" * 100, "a" * 100, model="cca", r_a=0.1, r_b=0.0), windows("a" * 100, "a" * 100)]
+    assert score_table(pd.concat(rows))["significance_level"].tolist() == [0.58, 1]

@@ -1,0 +1,2 @@
+# Raw decisions only.
+smoothers: []

@@ -1,0 +1,150 @@
+"""report.html, one file that opens offline, and its figures as PDF and PNG."""
+
+from __future__ import annotations
+
+import base64
+import warnings
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from saad_dl.progress import track
+from saad_dl.report import text_tables
+from saad_dl.report.results import Results
+from saad_dl.storage import atomic_path, write_text
+
+if TYPE_CHECKING:
+    from saad_dl.report.style import Drawing
+
+_DPI = 200
+_SCREEN_DPI = 125
+# Longer tables start folded.
+_OPEN_ROWS = 16
+_FIGURE_FORMATS = ("png", "pdf")
+
+
+def write_report(results: Results, folder: Path) -> None:
+    """Write report.html and figures/."""
+    import jinja2
+    import matplotlib.style
+
+    from saad_dl.report.style import RC
+
+    sections = []
+    with matplotlib.style.context(["default", RC]), warnings.catch_warnings():
+        # A name in a script that the font lacks shows as boxes in figures, and in full in the tables.
+        warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
+        for name, build in track(list(_sections().items()), "Drawing the report"):
+            part = build(results)
+            if isinstance(part, text_tables.TextTable):
+                if part.rows:
+                    sections.append(
+                        {"name": name, "title": part.title, "caption": part.caption, "table": part}
+                    )
+            elif part is None:
+                _remove_figure(folder, name)
+            else:
+                sections.append(_saved(part, folder, name, results))
+    environment = jinja2.Environment(
+        loader=jinja2.PackageLoader("saad_dl.report", "."),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    page = environment.get_template("page.html").render(
+        results=results,
+        sections=sections,
+        splits=_splits(results),
+        audit=_audit_lines(results),
+        open_rows=_OPEN_ROWS,
+    )
+    write_text(folder / "report.html", page)
+
+
+def remove_report(folder: Path) -> None:
+    """Remove what `write_report` wrote, and nothing else."""
+    if (folder / "report.html").exists():
+        (folder / "report.html").unlink()
+        for name in _sections():
+            _remove_figure(folder, name)
+
+
+def _sections() -> dict[str, Any]:
+    """The page from top to bottom. Each function gives a table, a drawing, or None when it has no data."""
+    from saad_dl.report import accuracy_figures, scalp_figure, smoothing_figures
+
+    return {
+        "accuracy": text_tables.main_table,
+        "published": text_tables.published_table,
+        "accuracy_by_window": accuracy_figures.by_window,
+        "subjects": accuracy_figures.by_subject,
+        "details": text_tables.detail_table,
+        "model_tests": text_tables.model_tests,
+        "mesd": accuracy_figures.mesd,
+        "confusion": accuracy_figures.confusion,
+        "conditions": accuracy_figures.by_condition,
+        "mixed_models": text_tables.mixed_table,
+        "over_time": accuracy_figures.over_time,
+        "traces": smoothing_figures.traces,
+        "smoothing": text_tables.smoothing_table,
+        "trade_off": smoothing_figures.trade_off,
+        "sweeps": smoothing_figures.sweeps,
+        "smoother_tests": text_tables.smoother_tests,
+        "training": accuracy_figures.training_curves,
+        "scalp_maps": scalp_figure.scalp_maps,
+    }
+
+
+def _saved(drawing: Drawing, folder: Path, name: str, results: Results) -> dict[str, Any]:
+    figure = drawing.figure
+    engine: Any = figure.get_layout_engine()
+    if results.simulated:
+        stamp = (
+            "Simulated data" if all(info.simulated for info in results.models) else "Includes simulated data"
+        )
+        figure.text(0.995, 0.995, stamp, ha="right", va="top", color="#9a4200", fontsize=7, style="italic")
+        if engine:
+            engine.set(rect=(0, 0, 1, 1 - 0.14 / figure.get_figheight()))
+    if engine:
+        # Lay out once for both formats; left to savefig, each would draw the figure twice.
+        engine.execute(figure)
+        figure.set_layout_engine(None)
+    for suffix in _FIGURE_FORMATS:
+        with atomic_path(folder / "figures" / f"{name}.{suffix}") as temporary:
+            figure.savefig(temporary, dpi=_DPI, metadata={"CreationDate": None} if suffix == "pdf" else None)
+    return {
+        "name": name,
+        "title": drawing.title,
+        "caption": drawing.caption,
+        "table": None,
+        "image": base64.b64encode((folder / "figures" / f"{name}.png").read_bytes()).decode(),
+        "width": round(figure.get_figwidth() * _SCREEN_DPI),
+    }
+
+
+def _remove_figure(folder: Path, name: str) -> None:
+    for suffix in _FIGURE_FORMATS:
+        (folder / "figures" / f"{name}.{suffix}").unlink(missing_ok=True)
+
+
+def _splits(results: Results) -> dict[str, list[str]]:
+    """Each sentence on a split, with the models that it describes."""
+    splits: dict[str, list[str]] = {}
+    for info in results.models:
+        splits.setdefault(info.split, []).append(info.name)
+    return splits
+
+
+def _audit_lines(results: Results) -> list[dict[str, Any]]:
+    """One line per model and check, flagged ones first."""
+    lines = [
+        {
+            "model": model,
+            "check": check.replace("_", " "),
+            "verdict": "no answer" if outcome is None else "flagged" if outcome["flagged"] else "clear",
+            "summary": "These data cannot answer it." if outcome is None else outcome.get("summary", ""),
+        }
+        for model, checks in results.audit.items()
+        for check, outcome in checks.items()
+    ]
+    return sorted(lines, key=lambda line: line["verdict"] != "flagged")

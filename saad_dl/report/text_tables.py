@@ -1,0 +1,197 @@
+"""The tables of the page, with every cell already written out."""
+
+from dataclasses import dataclass
+
+import pandas as pd
+
+from saad_dl.report.results import Results
+from saad_dl.report.wording import MISSING, SMOOTHER_NAMES, p_value, percent, seconds, with_interval
+
+
+@dataclass(frozen=True)
+class TextTable:
+    """The first `n_names` columns hold names, and the rest numbers."""
+
+    title: str
+    caption: str
+    header: list[str]
+    rows: list[list[str]]
+    n_names: int = 1
+
+
+def main_table(results: Results) -> TextTable:
+    """Models by window lengths, with MESD."""
+    lengths = sorted(results.summary["window_s"].unique())
+    cells = {(row.model, row.window_s): _accuracy(row) for row in results.summary.itertuples()}
+    mesds = {
+        row.model: with_interval(seconds(row.median_s), seconds(row.q1_s), seconds(row.q3_s))
+        if row.n_subjects > 1
+        else seconds(row.median_s)
+        for row in results.mesd_summary.itertuples()
+    }
+    n_subjects = results.summary.groupby("model")["n_subjects"].max()
+    rows, marks = [], []
+    for info in results.models:
+        limits = ["training and test windows share trials"] * info.shares_trials + info.caveats
+        marks += [f"{info.name}: {'; '.join(limits)}."] * bool(limits)
+        rows.append(
+            [results.label(info.name) + " *" * bool(limits), str(n_subjects[info.name])]
+            + [cells.get((info.name, length), MISSING) for length in lengths]
+            + [mesds.get(info.name, MISSING)] * bool(mesds)
+        )
+    caption = ["Simulated data."] * all(info.simulated for info in results.models)
+    caption.append("Accuracy in % by window length: mean over subjects [95% CI].")
+    caption += ["MESD: median [quartiles]."] * bool(mesds)
+    caption += (
+        dict.fromkeys(info.split for info in results.models)
+        if len({i.split for i in results.models}) == 1
+        else [f"{info.name}: {info.split}" for info in results.models]
+    )
+    header = ["Model", "Subjects", *(f"{length:g} s" for length in lengths)] + ["MESD (s)"] * bool(mesds)
+    return TextTable("Accuracy", " ".join(caption + [f"* {mark}" for mark in marks]), header, rows)
+
+
+def detail_table(results: Results) -> TextTable:
+    """What the main table leaves out."""
+    alike = results.autocorrelation.groupby(["model", "window_s"])["autocorrelation"].mean()
+    rows = [
+        [
+            results.label(row.model),
+            f"{row.window_s:g}",
+            *map(percent, (row.accuracy, row.median, row.balanced_accuracy, row.significance_level)),
+            f"{row.n_significant} of {row.n_subjects}",
+            MISSING if pd.isna(r := alike.get((row.model, row.window_s))) else f"{r:.2f}",
+        ]
+        for row in results.summary.itertuples()
+    ]
+    header = ["Model", "Window (s)", "Mean (%)", "Median (%)", "Balanced (%)", "Significance level (%)"]
+    caption = "The significance level is binomial, from each subject's distinct windows without overlap; its mean is shown. "
+    caption += "Lag-1 r is the correlation of neighbouring scores while attention stays put."
+    return TextTable("Accuracy in detail", caption, [*header, "Subjects above", "Lag-1 r"], rows)
+
+
+def smoothing_table(results: Results) -> TextTable:
+    """Each smoother in the main variant, at the shown window length."""
+    summary = results.at_shown_window(results.smoothing_summary)
+    rows = [
+        [
+            results.label(row.model),
+            SMOOTHER_NAMES[row.smoother],
+            f"{row.window_s:g}",
+            _accuracy(row),
+            percent(row.all_windows_accuracy),
+            with_interval(
+                *map(seconds, (row.switch_time_s, row.switch_time_ci_low, row.switch_time_ci_high))
+            ),
+            f"{row.n_missed:.3g} of {row.n_switches:.0f} {row.switches}" if row.n_switches else "no switches",
+        ]
+        for row in summary.itertuples()
+        if pd.isna(row.varied)
+    ]
+    header = [
+        "Model",
+        "Smoother",
+        "Window (s)",
+        "Steady state (%)",
+        "All windows (%)",
+        "Switch time (s)",
+        "Missed",
+    ]
+    caption = (
+        "Mean over subjects [95% CI]. Steady state runs from the detection of a switch to the next switch. "
+    )
+    caption += "Forward-backward and Viterbi use future windows; the others are causal."
+    emissions = "; ".join(results.smoothing["emissions"].dropna().unique())
+    return TextTable("Smoothing", caption + f" Emissions: {emissions}." * bool(emissions), header, rows, 2)
+
+
+def model_tests(results: Results) -> TextTable:
+    """Paired tests between models."""
+    return _tests(results, "model", "Paired tests between models")
+
+
+def smoother_tests(results: Results) -> TextTable:
+    """Paired tests between smoothers."""
+    return _tests(results, "smoother", "Paired tests between smoothers")
+
+
+def mixed_table(results: Results) -> TextTable:
+    """Fixed effects of the linear mixed models."""
+    rows = [
+        [
+            results.label(row.model),
+            row.term + _note(row.note),
+            with_interval(*map(percent, (row.estimate, row.ci_low, row.ci_high))),
+            p_value(row.p_holm),
+        ]
+        for row in results.mixed_models.itertuples()
+    ]
+    caption = (
+        "Linear mixed models of accuracy with a random intercept per subject; p-values are Holm-corrected."
+    )
+    return TextTable(
+        "Window length and condition", caption, ["Model", "Term", "Effect (points) [95% CI]", "p"], rows, 2
+    )
+
+
+def published_table(results: Results) -> TextTable:
+    """Published figures beside ours."""
+    rows = []
+    for row in results.published.itertuples():
+        write = percent if row.metric == "accuracy" else seconds
+        what = [
+            f"{row.statistic} {_METRICS.get(row.metric, row.metric)} ({'%' if write is percent else 's'})"
+        ]
+        what += [f"{row.window_s:g} s"] if pd.notna(row.window_s) else []
+        what += [str(part) for part in (row.smoother, row.condition) if pd.notna(part)]
+        rows.append(
+            [
+                row.model,
+                ", ".join(what),
+                row.source,
+                write(row.published),
+                write(row.ours),
+                str(row.n_subjects),
+            ]
+        )
+    header = ["Model", "Figure", "Source", "Published", "This run", "Subjects here"]
+    return TextTable(
+        "Beside the published figures", "The same statistic over subjects on both sides.", header, rows, 3
+    )
+
+
+_METRICS = {"accuracy": "accuracy", "mesd_s": "MESD", "switch_time_s": "switch time"}
+
+
+def _tests(results: Results, between: str, title: str) -> TextTable:
+    rows = []
+    for row in results.paired_tests.itertuples():
+        if row.between != between:
+            continue
+        if between == "model":
+            pair = f"{results.label(row.first)} − {results.label(row.second)}"
+        else:
+            pair = f"{results.label(row.model)}: {SMOOTHER_NAMES[row.first]} − {SMOOTHER_NAMES[row.second]}"
+        write, unit = (percent, "points") if row.metric == "accuracy" else (seconds, "s")
+        window = f" at {row.window_s:g} s" if pd.notna(row.window_s) else ""
+        rows.append(
+            [
+                pair + _note(row.note),
+                f"{_METRICS[row.metric]}{window} ({unit})",
+                str(row.n_subjects),
+                with_interval(*map(write, (row.difference, row.ci_low, row.ci_high))),
+                p_value(row.p_wilcoxon_holm),
+                p_value(row.p_t_holm),
+            ]
+        )
+    header = ["Pair", "Measure", "Subjects", "Difference [95% CI]", "Wilcoxon p", "t-test p"]
+    caption = "Two-sided, on one value per subject. p-values are Holm-corrected over all rows of the same measure, at all window lengths."
+    return TextTable(title, caption, header, rows, 2)
+
+
+def _accuracy(row: tuple) -> str:
+    return with_interval(*(percent(getattr(row, name)) for name in ("accuracy", "ci_low", "ci_high")))
+
+
+def _note(note: object) -> str:
+    return f" ({note})" if isinstance(note, str) else ""
