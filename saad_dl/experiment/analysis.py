@@ -109,7 +109,8 @@ def analyse(
         unsmoothed := [name for name in names if name not in set(results.smoothing["model"])]
     ):
         results.notes.append(
-            f"Smoothing left out {', '.join(unsmoothed)}: it needs two classes that each last smoothing.switch_every_s."
+            f"Smoothing left out {', '.join(unsmoothed)}: "
+            "it needs two classes that each last smoothing.switch_every_s."
         )
     for note in results.notes:
         logger.warning("%s", note)

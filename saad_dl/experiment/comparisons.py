@@ -13,8 +13,8 @@ from saad_dl.metrics import holm, mixed_model, paired_test
 def paired_table(
     scores: pd.DataFrame, mesds: pd.DataFrame, smoothing: pd.DataFrame, folds_id: dict[str, str]
 ) -> pd.DataFrame:
-    """All paired tests, corrected by Holm's method within each kind of comparison and metric."""
-    rows = []
+    """All paired tests, corrected by Holm's method within each metric, window length and smoothed model."""
+    rows: list[dict] = []
     same_folds = [(a, b) for a, b in combinations(folds_id, 2) if folds_id[a] and folds_id[a] == folds_id[b]]
     for window_s, group in scores.groupby("window_s"):
         rows += _tests(group, "model", "accuracy", same_folds, window_s=window_s)
@@ -32,7 +32,9 @@ def paired_table(
         return pd.DataFrame()
     table = pd.DataFrame(rows).astype({"window_s": float})
     for test in ("p_wilcoxon", "p_t"):
-        corrected = table.groupby(["between", "metric"])[test].transform(holm)
+        corrected = table.groupby(["between", "metric", "window_s", "model"], dropna=False)[test].transform(
+            holm
+        )
         table.insert(table.columns.get_loc(test) + 1, f"{test}_holm", corrected)
     return table
 

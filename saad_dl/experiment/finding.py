@@ -38,10 +38,15 @@ def finding(results: Results) -> str:
 def _verdict(tests: pd.DataFrame, pair: set[str], window_s: float) -> str:
     if len(tests):
         tests = tests[(tests["between"] == "model") & (tests["window_s"] == window_s)]
+        family = len(tests)
         tests = tests[tests["first"].isin(pair) & tests["second"].isin(pair)]
     if not len(tests):
         return "they are not known to share folds, so the difference is not tested."
-    if tests["n_subjects"].item() < ENOUGH_SUBJECTS:
+    # The least corrected p-value, reached when every subject differs in the same direction.
+    if (
+        family * 2.0 ** (1 - tests["n_subjects"].item()) >= 0.05
+        and not tests["p_wilcoxon_holm"].item() < 0.05
+    ):
         return "there are too few subjects to test the difference."
     p = tests["p_wilcoxon_holm"].item()
     return f"the difference is {'' if p < 0.05 else 'not '}significant (Wilcoxon, corrected p = {p:.2g})."
@@ -60,7 +65,8 @@ def notes(results: Results) -> list[str]:
         found.append("The models were not all tested on the same folds; only those that were are paired.")
     if (len(results.models) > 1 or len(smoothing)) and (n := summary["n_subjects"].max()) < ENOUGH_SUBJECTS:
         found.append(
-            f"There are too few subjects to test differences: {n}, where a Wilcoxon test needs {ENOUGH_SUBJECTS}."
+            f"There are too few subjects to test differences: {n}, "
+            f"where a Wilcoxon test needs {ENOUGH_SUBJECTS}."
         )
     note(
         summary["model"][summary["accuracy"] - summary["balanced_accuracy"] > _IMBALANCE],
@@ -100,6 +106,7 @@ def notes(results: Results) -> list[str]:
     )
     note(
         [f"{model} (r = {r:.2f})" for model, r in alike.items() if r > _DEPENDENT],
-        "Neighbouring scores of {} are correlated, though the HMM and the significance level take them as independent.",
+        "Neighbouring scores of {} are correlated, "
+        "though the HMM and the significance level take them as independent.",
     )
     return found

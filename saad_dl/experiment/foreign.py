@@ -35,14 +35,12 @@ def read_predictions(path: Path | str, name: str | None = None) -> pd.DataFrame:
     `name` names the model, or prefixes the names if the file has several; the default is the file's name.
     """
     path = Path(path).expanduser()
-    cells = _named_columns(_read_cells(path), path)
+    cells, unknown = _named_columns(_read_cells(path), path)
     if "label" not in cells and "r_attended" in cells:
         cells["label"] = "attended"
     for column in ("subject", "window_s", "label"):
         if column not in cells:
-            raise UserError(
-                f"{path} has no column {column}.{suggestion(column, set(cells.attrs['names']) - set(cells))} {_LAYOUT}"
-            )
+            raise UserError(f"{path} has no column {column}.{suggestion(column, unknown)} {_LAYOUT}")
     if cells.empty:
         raise UserError(f"{path} has no rows. {_LAYOUT}")
 
@@ -120,10 +118,11 @@ def _decode(content: bytes) -> str:
         return content.decode("cp1252", errors="replace")
 
 
-def _named_columns(cells: pd.DataFrame, path: Path) -> pd.DataFrame:
-    """The columns that we know, under their one spelling."""
+def _named_columns(cells: pd.DataFrame, path: Path) -> tuple[pd.DataFrame, list[str]]:
+    """The columns that we know, under their one spelling, and the names of the others."""
     spellings = {column.replace("_", ""): column for column in _KNOWN}
     found: dict[str, pd.Series] = {}
+    unknown = []
     for heading, column in cells.items():
         text = str(heading).strip().lower()
         is_score = text[:2] in ("p_", "r_")
@@ -132,9 +131,9 @@ def _named_columns(cells: pd.DataFrame, path: Path) -> pd.DataFrame:
             raise UserError(f"{path} has two columns for {name}. Remove one.")
         if name:
             found[name] = column
-    named = pd.DataFrame(found)
-    named.attrs["names"] = [str(heading) for heading in cells.columns]
-    return named
+        else:
+            unknown.append(str(heading))
+    return pd.DataFrame(found), unknown
 
 
 def _refuse(bad: pd.Series, path: Path, problem: str) -> None:
@@ -215,8 +214,8 @@ def _with_scores(rows: pd.DataFrame, cells: pd.DataFrame, path: Path) -> pd.Data
     for prefix, scores in (("p_", proba), ("r_", correlations)):
         if len(scores) and (missing := sorted((named | set(classes)) - set(scores), key=natural_key)):
             raise UserError(
-                f"{path} has the class {missing[0]} but no column {prefix}{missing[0]}. Its score columns are for "
-                f"{', '.join(scores)}: spell label and predicted as they do."
+                f"{path} has the class {missing[0]} but no column {prefix}{missing[0]}. "
+                f"Its score columns are for {', '.join(scores)}: spell label and predicted as they do."
             )
 
     if len(proba):

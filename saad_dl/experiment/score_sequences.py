@@ -115,7 +115,7 @@ def classes_in(rows: pd.DataFrame) -> list[str]:
 
 
 def autocorrelation_table(predictions: pd.DataFrame) -> pd.DataFrame:
-    """`model, subject, window_s, autocorrelation`: how alike neighbouring scores are while attention stays."""
+    """`model, subject, window_s, autocorrelation`: how alike neighbouring scores are within a state."""
     found = [
         (model, subject, window_s, value)
         for (model, window_s), rows in predictions.groupby(["model", "window_s"], observed=True, sort=False)

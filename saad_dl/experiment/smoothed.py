@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from saad_dl.experiment.emission_fit import fit_emissions
-from saad_dl.experiment.score_sequences import ScoreSequences
+from saad_dl.experiment.score_sequences import DECODER_KEYS, ScoreSequences
 from saad_dl.experiment.smoothing_settings import HMM_SMOOTHERS, NON_CAUSAL, SmoothingSettings, Variant
 from saad_dl.metrics import switch_metrics
 from saad_dl.smoothing.artificial import permuted_labels, rotate_states, spliced_order
@@ -96,28 +96,29 @@ def smoothing_rows(
 def trace_rows(
     test: ScoreSequences, validation: ScoreSequences | None, settings: SmoothingSettings, subject: str
 ) -> pd.DataFrame:
-    """Raw and smoothed weights over one of a subject's sequences, with one row per smoother, window and class.
+    """Raw and smoothed weights over one of a subject's trials, one row per smoother, window and class.
 
-    The sequence is the first longest one that holds a switch, or the first longest: never the best.
+    The trial is the first longest one whose label changes, or the first longest: it is not chosen by result.
     """
     variant = settings.variants(test.window_s, len(test.classes))[0]
     log_emission = (
         fit_emissions(test, validation, settings.emissions)[0] if settings.smoothers else test.log_proba
     )
     whole = _experiment(test, log_emission, variant)
-    sequence = np.cumsum(whole.first) - 1
+    is_spliced = whole.switches == "spliced"
+    keys = ["subject", "seed"] if is_spliced else [*DECODER_KEYS, "trial"]
+    trial = whole.keys.groupby(keys, observed=True).ngroup().to_numpy()
     own = (whole.keys["subject"] == subject).to_numpy()
     if not own.any():
         return pd.DataFrame()
-    switch = np.append(False, np.diff(whole.label) != 0) & ~whole.first
-    lengths, has_switch = np.bincount(sequence, own), np.bincount(sequence, own & switch) > 0
-    rows = np.flatnonzero(sequence == np.argmax(lengths + has_switch * len(sequence)))
+    switch = np.append(False, (np.diff(whole.label) != 0) & (np.diff(trial) == 0))
+    lengths, has_switch = np.bincount(trial, own), np.bincount(trial, own & switch) > 0
+    rows = np.flatnonzero(trial == np.argmax(lengths + has_switch * len(trial)))
     if len(rows) < 2:
         return pd.DataFrame()
     one = _take(whole, rows)
     start = int(np.clip(switch[rows].argmax() - _TRACE_WINDOWS // 2, 0, max(len(rows) - _TRACE_WINDOWS, 0)))
     shown = slice(start, start + _TRACE_WINDOWS)
-    is_spliced = one.switches == "spliced"
     time_s = np.arange(len(rows)) * test.step_s if is_spliced else one.keys["start_s"].to_numpy()
     shared = {
         "subject": subject,
@@ -125,11 +126,14 @@ def trace_rows(
         "switches": one.switches,
         "window_s": test.window_s,
         "start_s": time_s[shown],
+        "after_gap": one.first[shown],
         "label": np.array(test.classes)[one.label[shown]],
     }
+    # A classifier's raw trace is its own output, before any calibration.
+    raw = whole if test.correlations is not None else _experiment(test, test.log_proba, variant)
     tables = []
     for name in dict.fromkeys(["raw", *settings.smoothers]):
-        weights = softmax(one.log_emission) if name == "raw" else _weights(one, name, variant, settings)
+        weights = softmax(raw.log_emission[rows]) if name == "raw" else _weights(one, name, variant, settings)
         tables += [
             pd.DataFrame({"smoother": name, **shared, "class": talker, "weight": weights[shown, index]})
             for index, talker in enumerate(test.classes)

@@ -152,9 +152,7 @@ def by_condition(results: Results) -> Drawing | None:
     for model, offset in zip(models, style.spread(len(models), min(0.15 * len(models), 0.75)), strict=True):
         rows = summary[summary["model"] == model]
         places = rows["condition"].map(conditions.index) + offset
-        style.accuracy_with_interval(
-            axes, places, rows, **style.model_style(results, model) | {"linestyle": ""}
-        )
+        style.accuracy_with_interval(axes, places, rows, **style.model_style(results, model, linestyle=""))
     style.name_ticks(axes, [short(name, 20) for name in conditions])
     axes.set(xlabel="Condition", ylabel="Accuracy (%)")
     style.legend(figure, style.model_handles(results, models, linestyle=""))
@@ -196,8 +194,8 @@ def training_curves(results: Results) -> Drawing | None:
         return None
     figure, (loss, accuracy) = style.panels(2, 2, height_in=2.2)
     for model, rows in results.curves.groupby("model", sort=False):
-        look = style.model_style(results, model) | {"markevery": max(len(rows) // 5, 1), "markersize": 3}
-        loss.plot(rows["epoch"], rows["train_loss"], **look | {"linestyle": ":", "markerfacecolor": "white"})
+        look = style.model_style(results, model, markevery=max(len(rows) // 5, 1), markersize=3)
+        loss.plot(rows["epoch"], rows["train_loss"], color=look["color"], linestyle=":")
         for axes, column, unit in ((loss, "val_loss", 1), (accuracy, "val_accuracy", 100)):
             known = rows.dropna(subset=column)
             axes.plot(known["epoch"], unit * known[column], **look)
@@ -207,7 +205,7 @@ def training_curves(results: Results) -> Drawing | None:
         axes.locator_params(axis="x", integer=True, min_n_ticks=1, nbins=6)
     training = Line2D([], [], color=GREY, linestyle=":", label="Training loss")
     style.legend(figure, [*style.model_handles(results, list(results.curves["model"].unique())), training])
-    caption = "Mean over the fits that reached each epoch. Dotted lines are on training windows, the others on validation windows."
+    caption = "Mean over the fits that reached each epoch. Undotted lines are on validation windows."
     return Drawing(figure, "Training", caption)
 
 
@@ -223,7 +221,7 @@ def _paired_dots(axes: Axes, results: Results, table: pd.DataFrame, centres: pd.
         axes.plot(
             place + offsets,
             wide[model],
-            **style.model_style(results, model) | {"linestyle": "", "markersize": 3},
+            **style.model_style(results, model, linestyle="", markersize=3),
         )
     places = np.arange(len(models))
     axes.hlines(centres, places - 0.25, places + 0.25, color="black", zorder=3)

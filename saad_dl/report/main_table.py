@@ -7,6 +7,7 @@ from saad_dl.report.results import Results
 from saad_dl.report.text_tables import TextTable, main_table
 from saad_dl.storage import write_text
 
+_MOST_UNSCALED_COLUMNS = 5
 _LATEX = {character: "\\" + character for character in "&%$#_{}"} | {
     "\\": r"\textbackslash{}",
     "~": r"\textasciitilde{}",
@@ -45,18 +46,16 @@ def markdown(table: TextTable) -> str:
 
 
 def latex(table: TextTable) -> str:
-    """A table environment that needs the booktabs package."""
+    """A table environment that needs the booktabs and graphicx packages."""
 
     def escaped(text: str) -> str:
         return "".join(_LATEX.get(character, character) for character in " ".join(text.split()))
 
     header, *rows = (" & ".join(map(escaped, row)) + r" \\" for row in [table.header, *table.rows])
     columns = "l" * table.n_names + "r" * (len(table.header) - table.n_names)
-    lines = [
-        r"% Needs \usepackage{booktabs}",
-        r"\begin{table}",
-        r"\centering",
-        rf"\caption{{{escaped(table.caption)}}}",
-    ]
-    lines += [rf"\begin{{tabular}}{{{columns}}}", r"\toprule", header, r"\midrule", *rows, r"\bottomrule"]
-    return "\n".join([*lines, r"\end{tabular}", r"\end{table}", ""])
+    tabular = [rf"\begin{{tabular}}{{{columns}}}", r"\toprule", header, r"\midrule", *rows, r"\bottomrule"]
+    tabular.append(r"\end{tabular}%")
+    if len(table.header) > _MOST_UNSCALED_COLUMNS:
+        tabular = [r"\resizebox{\linewidth}{!}{%", *tabular, "}"]
+    opening = [r"% Needs \usepackage{booktabs,graphicx}", r"\begin{table}", r"\centering"]
+    return "\n".join([*opening, rf"\caption{{{escaped(table.caption)}}}", *tabular, r"\end{table}", ""])

@@ -102,7 +102,7 @@ def _saved(drawing: Drawing, folder: Path, name: str, results: Results) -> dict[
         stamp = (
             "Simulated data" if all(info.simulated for info in results.models) else "Includes simulated data"
         )
-        figure.text(0.995, 0.995, stamp, ha="right", va="top", color="#9a4200", fontsize=7, style="italic")
+        figure.text(0.995, 0.995, stamp, ha="right", va="top", color="#9a4200", fontsize=7)
         if engine:
             engine.set(rect=(0, 0, 1, 1 - 0.14 / figure.get_figheight()))
     if engine:

@@ -29,7 +29,7 @@ def scalp_maps(results: Results) -> Drawing | None:
     axes = figure.add_axes((0, 0, 1, 1))
     top, widest = 0.0, 0
     for model, table in results.scalp_maps.groupby("model", sort=False):
-        axes.text(0.1, top - 0.45, style.model_name(results, model), fontweight="bold")
+        axes.text(0.1, top - 0.45, style.model_name(results, model), fontsize=9)
         top -= _HEADING_HEIGHT
         # "Mean SSF map, left" and "Mean SSF map, right" share a scale, so that they can be compared.
         families = table["map"].str.split(",").str[0]
@@ -44,10 +44,9 @@ def scalp_maps(results: Results) -> Drawing | None:
     axes.set_axis_off()
     inches = style.WIDTH_IN / (n_columns * _CELL_WIDTH)
     figure.set_size_inches(width * inches, height * inches)
-    caption = "Mean over subjects, seen from above with the nose up. Under each map is the range of its colours, from blue to "
-    caption += (
-        "red, or from dark to bright where all values have one sign. A CSP pattern's sign is arbitrary."
-    )
+    caption = "Mean over subjects, seen from above with the nose up. "
+    caption += "Under each map is the range of its colours, from blue to "
+    caption += "red, or from dark to bright where all values have one sign."
     return Drawing(figure, "Scalp maps", caption)
 
 
@@ -85,7 +84,7 @@ def _draw_head(
     axes.text(
         x, y + 1.25, "\n".join(textwrap.wrap(short(title, 34), 18)[:2]), ha="center", va="bottom", fontsize=6
     )
-    axes.text(x, y - 1.15, f"{low:.2g} to {high:.2g}", ha="center", va="top", fontsize=6, color="#555555")
+    axes.text(x, y - 1.15, f"{low:.3g} to {high:.3g}", ha="center", va="top", fontsize=6, color="#555555")
 
 
 def _interpolated(points: np.ndarray, values: np.ndarray) -> np.ndarray:

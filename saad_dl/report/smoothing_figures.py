@@ -1,7 +1,10 @@
 """Figures of smoothing: attention traces, the trade-off with switch time, and sweeps."""
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
+from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
@@ -44,8 +47,8 @@ def traces(results: Results) -> Drawing | None:
             xlabel="Time (s)",
         )
     style.legend(figure, [Patch(color=colours[name], label=short(name, 14)) for name in classes])
-    caption = "In each band the heights of the colours are the classes' probabilities, from 0 to 1. Shown is the subject of "
-    caption += "median accuracy, in the first longest sequence that holds a switch, if any does."
+    caption = "In each band the heights of the colours are the classes' probabilities, from 0 to 1. "
+    caption += "Shown is the median subject's longest trial, with a switch if there is one."
     return Drawing(figure, "Attention over time", caption + _left_out(models))
 
 
@@ -62,20 +65,20 @@ def trade_off(results: Results) -> Drawing | None:
     figure, (axes,) = style.panels(height_in=2.8)
     for (model, smoother), rows in summary.sort_values("p_switch").groupby(["model", "smoother"]):
         marker = _smoother_style(smoother)["marker"]
-        look = style.model_style(results, model) | {"marker": marker, "linewidth": 0.7}
+        look = style.model_style(results, model, marker=marker, linewidth=0.7)
         if len(results.models) == 1:
             look["color"] = _smoother_style(smoother)["color"]
         # Hollow marks tell apart the models whose colour has been used before.
         look["markerfacecolor"] = look["color"] if look["linestyle"] == "-" else "white"
-        axes.plot(rows["switch_time_s"], 100 * rows["accuracy"], **look | {"markersize": 3})
+        axes.plot(rows["switch_time_s"], 100 * rows["accuracy"], markersize=3, **look)
         main = rows[rows["varied"].isna()]
-        axes.plot(main["switch_time_s"], 100 * main["accuracy"], **look | {"markersize": 6})
-    axes.set(xlabel="Switch detection time (s)", ylabel="Steady-state accuracy (%)", xlim=(0, None))
-    handles = []
+        axes.plot(main["switch_time_s"], 100 * main["accuracy"], markersize=6, **look)
+    axes.set(xlabel="Switch detection time (s)", ylabel="Steady-state accuracy (%)")
+    handles: list[Artist] = []
     for name in summary["smoother"].unique():
-        look = (
-            _smoother_style(name) | {"linestyle": ""} | ({"color": GREY} if len(results.models) > 1 else {})
-        )
+        look = _smoother_style(name, linestyle="")
+        if len(results.models) > 1:
+            look["color"] = GREY
         handles.append(Line2D([], [], label=SMOOTHER_NAMES[name], **look))
     for model in summary["model"].unique() if len(results.models) > 1 else ():
         look = style.model_style(results, model)
@@ -107,8 +110,8 @@ def sweeps(results: Results) -> Drawing | None:
         ("switch_time_s", 1, "Switch detection time (s)"),
     ]
     measures = measures[: 1 + summary["switch_time_s"].notna().any()]
-    figure, panels = style.panels(len(measures) * len(tables), len(measures), height_in=1.8)
-    dashes = dict(zip(models, ["-", "--", ":", "-."], strict=False))
+    figure, panels = style.panels(len(measures) * len(tables), len(measures), height_in=2.0)
+    dashes: dict[str, Any] = dict(zip(models, ["-", "--", ":", "-."], strict=False))
     for row, (key, table) in enumerate(tables.items()):
         table = table.assign(x=_raw_accuracy(table) if key == "accuracy_shift" else table[key]).sort_values(
             "x"
@@ -116,7 +119,7 @@ def sweeps(results: Results) -> Drawing | None:
         for column, (measure, unit, label) in enumerate(measures):
             axes = panels[row * len(measures) + column]
             for (model, smoother), rows in table.groupby(["model", "smoother"]):
-                look = _smoother_style(smoother) | {"linestyle": dashes[model], "markersize": 3}
+                look = _smoother_style(smoother, linestyle=dashes[model], markersize=3)
                 axes.plot(rows["x"], unit * rows[measure], **look)
             if key != "accuracy_shift" and table[measure].notna().any():
                 style.log_axis(axes.xaxis, sorted(table["x"].unique()) if table["x"].nunique() < 7 else None)
@@ -141,13 +144,16 @@ def sweeps(results: Results) -> Drawing | None:
 def _draw_trace(axes: Axes, rows: pd.DataFrame, colours: dict[str, str]) -> list[str]:
     names = []
     truth = rows.drop_duplicates("start_s")
-    edges = np.append(truth["start_s"], truth["start_s"].iloc[-1] + truth["window_s"].iloc[0])
+    before_gap = np.append(truth["after_gap"].to_numpy(bool)[1:], True)
+    stop_s = np.where(before_gap, truth["start_s"] + truth["window_s"], truth["start_s"].shift(-1))
+    # Three points a window: its two ends, then a NaN that leaves the gap after it blank.
+    edges = np.column_stack([truth["start_s"], stop_s, np.where(before_gap, np.nan, stop_s)]).ravel()
 
     def stack(weights: pd.DataFrame, bottom: float, height: float) -> None:
         level = np.full(len(edges), bottom)
         for name, column in weights.items():
-            top = level + height * np.append(column, column.iloc[-1])
-            axes.fill_between(edges, level, top, step="post", color=colours[name], linewidth=0)
+            top = level + height * np.repeat(column.to_numpy(), 3)
+            axes.fill_between(edges, level, top, color=colours[name], linewidth=0)
             level = top
 
     stack(pd.get_dummies(truth["label"], dtype=float), 0.15, 0.3)
@@ -159,8 +165,8 @@ def _draw_trace(axes: Axes, rows: pd.DataFrame, colours: dict[str, str]) -> list
     return names
 
 
-def _smoother_style(name: str) -> dict:
-    return style.series_style((list(SMOOTHER_NAMES).index(name) - 1) % len(SMOOTHER_NAMES))
+def _smoother_style(name: str, **changes: Any) -> dict[str, Any]:
+    return style.series_style((list(SMOOTHER_NAMES).index(name) - 1) % len(SMOOTHER_NAMES), **changes)
 
 
 def _raw_accuracy(table: pd.DataFrame) -> np.ndarray:

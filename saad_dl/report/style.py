@@ -35,7 +35,7 @@ RC: dict[Any, Any] = {
     "legend.frameon": False,
     # Users' names may hold dollar signs.
     "text.parse_math": False,
-    # Journals refuse Type 3 fonts.
+    # Journals refuse Type 3 fonts. Embedding each face is slow, so figures use no bold or italics.
     "pdf.fonttype": 42,
 }
 
@@ -49,28 +49,34 @@ class Drawing:
     caption: str
 
 
-def series_style(index: int) -> dict[str, Any]:
+def series_style(index: int, **changes: Any) -> dict[str, Any]:
     """Colour, marker and line of the `index`-th series. Colours repeat after seven, with other lines."""
     return {
         "color": COLOURS[index % len(COLOURS)],
         "marker": _MARKERS[index % len(_MARKERS)],
         "linestyle": ["-", "--", "-."][index // len(COLOURS) % 3],
-    }
+    } | changes
 
 
-def model_style(results: Results, model: str) -> dict[str, Any]:
+def model_style(results: Results, model: str, **changes: Any) -> dict[str, Any]:
     """A model looks the same in every figure."""
-    return series_style([info.name for info in results.models].index(model))
+    return series_style([info.name for info in results.models].index(model), **changes)
 
 
 def model_name(results: Results, model: str) -> str:
-    """A model's name as figures show it."""
-    return short(model) + results.label(model).removeprefix(model)
+    """A model's name as figures show it, with its place in the main table if shortening makes two alike."""
+    names = [info.name for info in results.models]
+    alike = [short(name) for name in names].count(short(model)) > 1
+    return (
+        (f"{names.index(model) + 1}: " if alike else "")
+        + short(model)
+        + results.label(model).removeprefix(model)
+    )
 
 
 def model_handles(results: Results, models: Sequence[str], **style: Any) -> list[Artist]:
     """Legend entries for models."""
-    return [Line2D([], [], label=model_name(results, m), **(model_style(results, m) | style)) for m in models]
+    return [Line2D([], [], label=model_name(results, m), **model_style(results, m, **style)) for m in models]
 
 
 def panels(
@@ -111,6 +117,9 @@ def name_ticks(axes: Axes, names: Sequence[str]) -> None:
     """Names at 0, 1, ... on the x axis, slanted when they would touch."""
     crowded = len(names) * (max(map(len, names)) + 1) > 85
     slant: dict[str, Any] = {"rotation": 40, "ha": "right", "rotation_mode": "anchor"} if crowded else {}
+    if crowded:
+        figure: Any = axes.figure
+        figure.set_figheight(figure.get_figheight() + 0.04 * max(map(len, names)))
     stride = -(-len(names) // 40)
     axes.set_xticks(range(0, len(names), stride), names[::stride], **slant)
     axes.set_xlim(-0.6, len(names) - 0.4)

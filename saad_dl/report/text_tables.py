@@ -65,8 +65,10 @@ def detail_table(results: Results) -> TextTable:
         for row in results.summary.itertuples()
     ]
     header = ["Model", "Window (s)", "Mean (%)", "Median (%)", "Balanced (%)", "Significance level (%)"]
-    caption = "The significance level is binomial, from each subject's distinct windows without overlap; its mean is shown. "
-    caption += "Lag-1 r is the correlation of neighbouring scores while attention stays put."
+    caption = "The significance level is binomial, from each subject's distinct windows without overlap; "
+    caption += (
+        "its mean is shown. Lag-1 r is the correlation of neighbouring scores while attention stays put."
+    )
     return TextTable("Accuracy in detail", caption, [*header, "Subjects above", "Lag-1 r"], rows)
 
 
@@ -101,7 +103,8 @@ def smoothing_table(results: Results) -> TextTable:
         "Mean over subjects [95% CI]. Steady state runs from the detection of a switch to the next switch. "
     )
     caption += "Forward-backward and Viterbi use future windows; the others are causal."
-    emissions = "; ".join(results.smoothing["emissions"].dropna().unique())
+    shown = results.at_shown_window(results.smoothing)
+    emissions = "; ".join(shown["emissions"].dropna().unique()) if rows else ""
     return TextTable("Smoothing", caption + f" Emissions: {emissions}." * bool(emissions), header, rows, 2)
 
 
@@ -185,7 +188,10 @@ def _tests(results: Results, between: str, title: str) -> TextTable:
             ]
         )
     header = ["Pair", "Measure", "Subjects", "Difference [95% CI]", "Wilcoxon p", "t-test p"]
-    caption = "Two-sided, on one value per subject. p-values are Holm-corrected over all rows of the same measure, at all window lengths."
+    caption = (
+        "Two-sided, on one value per subject. p-values are Holm-corrected over the pairs of each measure"
+    )
+    caption += " and window length." if between == "model" else ", window length and model."
     return TextTable(title, caption, header, rows, 2)
 
 

@@ -53,7 +53,7 @@ def viterbi(log_emission: ArrayLike, p_switch: float) -> np.ndarray:
 
     # Each (state, sequence, window) points to its best predecessor. Follow that with doubling strides.
     place = np.arange(best[0].size).reshape(best[0].shape)
-    jump = np.zeros(best.shape, dtype=int)
+    jump: np.ndarray = np.zeros(best.shape, dtype=int)
     for state, column in enumerate(log_transition):
         before = (best[..., :-1] + column[:, None, None]).argmax(axis=0)
         jump[state, :, 1:] = before * place.size + place[:, :-1]
