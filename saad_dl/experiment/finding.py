@@ -30,7 +30,7 @@ def finding(results: Results) -> str:
         text += f" (95% CI {best.ci_low:.1%} to {best.ci_high:.1%}), and above the significance level in "
         text += f"{best.n_significant} of {best.n_subjects} subjects."
     if others:
-        text += f" Next is {others[0].model} with {others[0].accuracy:.1%}; "
+        text += f" Next is {results.label(others[0].model)} with {others[0].accuracy:.1%}; "
         text += _verdict(results.paired_tests, {best.model, others[0].model}, best.window_s)
     return text
 

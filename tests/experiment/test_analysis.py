@@ -197,3 +197,10 @@ def test_files_have_the_fixed_columns_and_no_leftovers(tmp_path):
 def test_unusable_input_is_refused(change, names, message):
     with pytest.raises(UserError, match=message):
         analyse(change(make_predictions()), [ModelInfo(name) for name in names])
+
+
+def test_a_simulated_model_among_real_ones_is_marked():
+    table = pd.concat([make_predictions("real", 2), make_predictions("made", 0.2)])
+    results = analyse(table, [ModelInfo("real"), ModelInfo("made", simulated=True)])
+    assert results.finding.startswith("real is right")
+    assert "Next is made (simulated)" in results.finding
