@@ -53,6 +53,14 @@ def digest(*values: Any) -> str:
     return hashlib.sha256(text.encode()).hexdigest()[:32]
 
 
+def array_digest(*arrays: Any) -> str:
+    """Hash the shapes and values of NumPy arrays."""
+    hashed = hashlib.sha256()
+    for array in arrays:
+        hashed.update(f"{array.shape}{array.dtype}".encode() + array.tobytes())
+    return hashed.hexdigest()[:32]
+
+
 def cache_dir() -> Path:
     """The cache folder: `SAAD_CACHE_DIR`, or the user's cache folder. All in it can be deleted."""
     folder = Path(os.environ.get("SAAD_CACHE_DIR") or platformdirs.user_cache_dir("saad-dl")).expanduser()

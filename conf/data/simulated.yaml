@@ -1,0 +1,14 @@
+name: simulated
+_target_: saad_dl.data.simulator.simulate
+layout: kul  # kul, avgc, angles or conversations
+n_subjects: 4
+subjects: null  # these listeners instead, such as [1, 7]
+n_trials: null  # null: as the layout has
+trial_s: 60
+sfreq: 128
+montage: biosemi64
+attention: 1.0  # alpha and beta lateralisation
+tracking: 1.0  # response to the speech envelopes
+gaze: 0.3  # eyes follow the attended side; 1 is 20 degrees
+fingerprint: 0.3  # spatial covariance changes per trial, and drifts
+seed: 0

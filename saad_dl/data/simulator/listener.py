@@ -1,0 +1,143 @@
+"""One simulated listener: where the sources lie, and the EEG that a scene evokes."""
+
+from dataclasses import dataclass
+from functools import lru_cache
+
+import numpy as np
+
+from saad_dl.data.simulator.head import make_head
+from saad_dl.data.simulator.layouts import Scene
+from saad_dl.data.simulator.sources import Clock, generator
+
+# Directions from the centre of the head. The first of each list is left, the second right.
+_ALPHA = [(-0.6, -0.6, 0.5), (0.6, -0.6, 0.5), (0, -0.6, 0.8), (-0.3, -1, 0.1), (0.3, -1, 0.1), (0, 0, 1)]
+_BETA = [(-0.9, 0.3, 0.3), (0.9, 0.3, 0.3), (0, 0.5, 0.8), (-0.5, -0.1, 0.8), (0.5, -0.1, 0.8)]
+_AUDITORY = [(-0.6, 0.1, 0.7), (0.6, 0.1, 0.7), (0, 0.3, 0.9)]
+# Latency in seconds and sign of the response of each auditory source.
+_RESPONSE_PEAKS = [(0.10, -1.0), (0.10, -1.0), (0.18, 1.0)]
+
+# Amplitudes in microvolts.
+_BACKGROUND, _SENSOR_NOISE, _LINE_NOISE, _BLINK, _EYE_DIPOLE = 12.0, 1.5, 2.0, 250.0, 500.0
+_ALPHA_SIZE, _BETA_SIZE, _RESPONSE_SIZE, _EYE_MUSCLE = 3.0, 1.2, 0.19, 3.0
+# Change of log amplitude when a dial stands at 1.
+_ALPHA_SHIFT, _BETA_SHIFT, _TRIAL_SHIFT = 0.27, 0.13, 0.25
+_IGNORED_RESPONSE = 0.3
+
+
+@dataclass(frozen=True)
+class Dials:
+    """The strength of each effect; 0 removes it."""
+
+    attention: float
+    tracking: float
+    gaze: float
+    fingerprint: float
+
+
+class Listener:
+    """The anatomy and traits that stay the same over one subject's trials."""
+
+    def __init__(self, montage: str, seed: int, subject: int) -> None:
+        rng = generator("listener", seed, subject)
+        head = make_head(montage)
+        self.identity = (seed, subject)
+        self.alpha_hz, self.beta_hz = rng.uniform(9, 11.5), rng.uniform(17, 23)
+        self.lateralisation, self.tracking, self.size = rng.lognormal(0, [0.15, 0.15, 0.2])
+        self.alpha, self.beta, self.auditory = (
+            np.column_stack([head.pattern(np.array(direction), rng) for direction in group])
+            for group in (_ALPHA, _BETA, _AUDITORY)
+        )
+        dipoles = np.einsum("csk,sk->cs", head.gain, rng.standard_normal(head.sites.shape))
+        covariance = dipoles @ dipoles.T
+        # Independent noise from every dipole has this covariance, and its square root is cheaper to apply.
+        values, vectors = np.linalg.eigh(covariance / np.diag(covariance).mean())
+        self.background = vectors * np.sqrt(values.clip(0)) @ vectors.T
+        self.eyes = head.eye_gain()
+        self.line = rng.normal(1, 0.3, len(covariance))
+
+    def record(
+        self, scene: Scene, index: int, speech: dict[str, np.ndarray], clock: Clock, dials: Dials
+    ) -> np.ndarray:
+        """The trial's EEG and EOG, (n_channels, n_times) in volts."""
+        identity = (*self.identity, index)
+        starts = [stretch.start_s for stretch in scene.stretches]
+        current = np.searchsorted(starts, clock.times, side="right") - 1
+        azimuth = np.array([stretch.azimuth_deg for stretch in scene.stretches])[current]
+        attended = np.array([stretch.label for stretch in scene.stretches])[current]
+
+        parts = [
+            self._brain(identity, azimuth, clock, dials),
+            self._response(speech, attended, clock, dials.tracking),
+            self._eyes(identity, scene, azimuth, clock, dials.gaze),
+        ]
+        patterns = np.hstack([patterns for patterns, _ in parts]).astype(np.float32)
+        signal = patterns @ np.vstack([courses for _, courses in parts], dtype=np.float32)
+        rng = generator("amplifier", identity)
+        signal += np.float32(_SENSOR_NOISE) * rng.standard_normal(signal.shape, dtype=np.float32)
+        if clock.sfreq > 100:
+            hum = np.sin(2 * np.pi * (50 * clock.times + rng.random()))
+            signal += np.outer(_LINE_NOISE * self.line, hum).astype(np.float32)
+        return signal * np.float32(1e-6 * self.size)
+
+    def _brain(
+        self, identity: tuple, azimuth: np.ndarray, clock: Clock, dials: Dials
+    ) -> tuple[np.ndarray, np.ndarray]:
+        rng = generator("brain", identity)
+        background = clock.noise(rng, len(self.background), lambda hz: np.maximum(hz, 0.5) ** -0.6)
+        alpha = clock.bursts(rng, len(_ALPHA), self.alpha_hz, 1.3)
+        beta = clock.bursts(rng, len(_BETA), self.beta_hz, 3.5)
+        # Steep near the midline, as the opponent channels of spatial hearing are.
+        side = 0.5 * np.tanh(azimuth / 8) + 0.5 * azimuth / 90
+        frontness = np.cos(np.radians(azimuth)) ** 2
+        for rhythm, shift in ((alpha, _ALPHA_SHIFT), (beta, _BETA_SHIFT)):
+            # Rhythms grow over the hemisphere on the attended side.
+            strength = dials.attention * self.lateralisation * shift
+            rhythm[:3] *= np.exp(strength * np.stack([-side, side, -frontness]))
+
+        patterns = np.hstack(
+            [_ALPHA_SIZE * self.alpha, _BETA_SIZE * self.beta, _BACKGROUND * self.background]
+        )
+        courses = np.vstack([alpha, beta, background])
+        if dials.fingerprint:
+            rng = generator("fingerprint", identity)
+            shift = dials.fingerprint * _TRIAL_SHIFT
+            patterns = patterns * np.exp(shift * rng.standard_normal(patterns.shape[1]))
+            contact = np.exp(0.1 * shift * rng.standard_normal(len(patterns)))
+            patterns = contact[:, None] * patterns
+            n_rhythms = len(alpha) + len(beta)
+            courses[:n_rhythms] *= np.exp(0.6 * shift * clock.slow(rng, n_rhythms, 0.02))
+        return patterns, courses
+
+    def _response(
+        self, speech: dict[str, np.ndarray], attended: np.ndarray, clock: Clock, tracking: float
+    ) -> tuple[np.ndarray, np.ndarray]:
+        drive = sum(
+            np.where(attended == label, 1, _IGNORED_RESPONSE) * (envelope - envelope.mean()) / envelope.std()
+            for label, envelope in speech.items()
+        )
+        lags = np.arange(round(0.35 * clock.sfreq)) / clock.sfreq
+        kernels = [sign * np.exp(-0.5 * ((lags - peak) / 0.025) ** 2) for peak, sign in _RESPONSE_PEAKS]
+        courses = [np.convolve(drive, kernel / np.abs(kernel).sum())[: clock.n_times] for kernel in kernels]
+        return tracking * self.tracking * _RESPONSE_SIZE * self.auditory, np.array(courses)
+
+    def _eyes(
+        self, identity: tuple, scene: Scene, azimuth: np.ndarray, clock: Clock, gaze: float
+    ) -> tuple[np.ndarray, np.ndarray]:
+        rng = generator("eyes", identity)
+        horizontal, vertical = 2 * clock.fixations(rng, 1.5), 1.5 * clock.fixations(rng, 1.5)
+        moving = 20 * np.sin(2 * np.pi * (clock.times / rng.uniform(15, 25) + rng.random()))
+        target = {"attended": gaze * np.clip(azimuth, -20, 20), "moving": moving, "centre": 0}[scene.gaze]
+        angle = np.radians(horizontal + target)
+        both = self.eyes.sum(axis=0)
+        patterns = [_EYE_DIPOLE * both, _BLINK * both @ np.array([[0], [0.5], [0.87]])]
+        courses = [np.sin(angle), np.cos(angle) - 1, np.radians(vertical), clock.blinks(rng, 0.2)]
+        # The outer eye muscle on the side looked at works harder, which changes power and not just offset.
+        muscle = clock.noise(rng, 2, lambda hz: hz / (hz + 15)) * np.exp(1.5 * np.stack([-angle, angle]))
+        patterns.append(_EYE_MUSCLE * self.eyes[:, :, 0].T)
+        return np.hstack(patterns), np.vstack([*courses, muscle])
+
+
+@lru_cache(maxsize=4)
+def get_listener(montage: str, seed: int, subject: int) -> Listener:
+    """The listener with this number, built once for all of their trials."""
+    return Listener(montage, seed, subject)
