@@ -29,7 +29,7 @@ def relabel(trials: Sequence[Trial], by: str = "given") -> list[Trial]:
     Speech follows its talker to the new class. A trial loses its speech where two talkers fall into one class
     or a talker's class is unknown.
     """
-    check_choice("label_by", by, ("given", "side", "outermost", "domain"))
+    check_choice("labels", by, ("given", "side", "outermost", "domain"))
     if by == "given":
         return list(trials)
     relabelled = [_relabel(trial, by) for trial in trials]

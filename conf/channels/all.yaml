@@ -1,0 +1,3 @@
+# Every EEG channel.
+set: "all"
+names: null  # a list of channels instead

@@ -1,0 +1,3 @@
+# The EOG channels alone.
+set: "eog"
+names: null  # a list of channels instead

@@ -1,0 +1,3 @@
+# A left and a right frontal electrode, as a proxy for EOG.
+set: "frontal"
+names: null  # a list of channels instead

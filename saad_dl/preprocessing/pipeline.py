@@ -1,0 +1,236 @@
+"""Preprocessing as fitted in one fold: cached filtering, then artifact removal and scaling."""
+
+import tempfile
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import asdict, dataclass, field, replace
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from saad_dl.data.trial import Trial
+from saad_dl.errors import UserError
+from saad_dl.preprocessing.artifacts import Cleaner, cleaner_from_state, fit_cleaner
+from saad_dl.preprocessing.cache import cached_array, store_array
+from saad_dl.preprocessing.chain import resample_and_filter
+from saad_dl.preprocessing.derivation import Derivation
+from saad_dl.preprocessing.settings import Preprocessing
+from saad_dl.preprocessing.speech import speech_of
+from saad_dl.preprocessing.windows import Signal, labelled_parts, to_samples
+from saad_dl.splits.fold import Span
+from saad_dl.storage import array_digest, cache_dir, digest
+
+# Raise it whenever the same settings would give other arrays.
+_VERSION = 1
+_MOST_SCALE_SAMPLES = 2**14
+# Stands for any subject without training data; no subject has an empty name.
+_UNSEEN = ""
+
+
+def robust_gain(stretches: Sequence[np.ndarray]) -> float:
+    """One factor that brings the median channel to unit power, and keeps the ratios between channels.
+
+    A channel's power is the mean of its squared samples without the lowest and highest 10% (Vandecappelle et
+    al., 2021), estimated from about 16,000 evenly spaced samples.
+    """
+    step = max(sum(stretch.shape[1] for stretch in stretches) // _MOST_SCALE_SAMPLES, 1)
+    squares = np.ascontiguousarray(np.hstack([stretch[:, ::step] for stretch in stretches]) ** 2)
+    squares.sort(axis=1)
+    cut = squares.shape[1] // 10
+    power = np.median(squares[:, cut : squares.shape[1] - cut].mean(axis=1, dtype=float))
+    if not power > 0:
+        raise UserError("Most channels are zero after preprocessing. Check the reference and the recordings.")
+    return float(power**-0.5)
+
+
+@dataclass
+class Pipeline:
+    """Turns trials into signals. `gains` and `cleaners` are per subject and come from training spans alone."""
+
+    settings: Preprocessing
+    derivation: Derivation
+    gains: dict[str, float] = field(default_factory=dict)
+    cleaners: dict[str, list[Cleaner]] = field(default_factory=dict)
+    #: The rate of the training recordings, if they had just one.
+    recorded_sfreq: float | None = None
+
+    def __post_init__(self) -> None:
+        self._scratch: tempfile.TemporaryDirectory | None = None
+
+    def filtered(self, trial: Trial, *, cached: bool = True) -> np.ndarray:
+        """The trial after the steps that are not fitted: (n_chans + n_eog, n_times) in microvolts."""
+        build = partial(self._filter, trial)
+        return cached_array(self._key(trial), build) if cached else build()
+
+    def speech(self, trial: Trial, classes: Sequence[str], *, cached: bool = True) -> np.ndarray:
+        """(n_classes, n_times) envelopes, resampled and filtered like the EEG."""
+
+        def build() -> np.ndarray:
+            return resample_and_filter(speech_of(trial, classes), trial.sfreq, self.settings)
+
+        key = digest("speech", self._key(trial), trial.first_s, trial.speech_fingerprint, list(classes))
+        return np.asarray(cached_array(key, build)) if cached else build()
+
+    def fit(self, trials: Mapping[tuple[str, str], Trial], train: Sequence[Span]) -> "Pipeline":
+        """Fit on the training spans."""
+        stretches: dict[str, list[np.ndarray]] = {}
+        arrays = {key: self.filtered(trials[key]) for key in dict.fromkeys(span[:2] for span in train)}
+        for span in train:
+            trial = trials[span.subject, span.trial]
+            for part in labelled_parts(span, trial):
+                start, stop = to_samples(
+                    np.array([part.start_s, part.stop_s]) - trial.first_s, self.settings.sfreq
+                )
+                if stop > start:
+                    stretches.setdefault(span.subject, []).append(
+                        np.asarray(arrays[trial.key][:, start:stop])
+                    )
+        rates = {float(trials[key].sfreq) for key in arrays}
+        self.recorded_sfreq = rates.pop() if len(rates) == 1 else None
+        n_chans = len(self.derivation.channels)
+        cleans = self.settings.artifacts and self.settings.artifacts_fit == "subject"
+        for subject, data in stretches.items():
+            if cleans:
+                self.cleaners[subject], eeg = self._fit_cleaners(data)
+            else:
+                eeg = [stretch[:n_chans] for stretch in data]
+            self.gains[subject] = robust_gain(eeg) if self.settings.scale == "subject" else 1.0
+        self.gains[_UNSEEN] = float(np.median(list(self.gains.values())))
+        if cleans and len(stretches) > 1:
+            # Up to ten minutes of each subject, so that memory does not grow with the data set.
+            share = [
+                stretch[:, : round(600 * self.settings.sfreq / len(data))]
+                for data in stretches.values()
+                for stretch in data
+            ]
+            self.cleaners[_UNSEEN] = self._fit_cleaners(share)[0]
+        return self
+
+    def gain_for(self, subject: str) -> float:
+        """The subject's gain, or the median one for a subject without training data."""
+        return self.gains.get(subject, self.gains[_UNSEEN])
+
+    def cleaners_for(self, subject: str) -> list[Cleaner]:
+        """The subject's artifact filters, or those fitted on all training subjects."""
+        fallback = self.cleaners.get(_UNSEEN) or next(iter(self.cleaners.values()), [])
+        return self.cleaners.get(subject, fallback)
+
+    def shared_as(self, subject: str) -> Hashable:
+        """Equal for pipelines of one run that give this subject the same signal, but for its gain."""
+        return self.derivation, tuple(_state_digest(self.cleaners_for(subject)))
+
+    def signal(self, trial: Trial, speech_classes: Sequence[str] = (), *, cached: bool = True) -> Signal:
+        """Preprocess a trial, with the envelopes of `speech_classes` if there are any."""
+        data = self.filtered(trial, cached=cached)
+        key = self._key(trial)
+        if self.settings.artifacts or self.settings.scale == "trial":
+            data = self._finish(np.asarray(data), trial.subject)
+            key = digest(key, asdict(self.settings), _state_digest(self.cleaners_for(trial.subject)))
+            if cached:
+                # What was fitted belongs to this fold, and leaves the disk with it.
+                self._scratch = self._scratch or tempfile.TemporaryDirectory(prefix="fold-", dir=cache_dir())
+                data = store_array(Path(self._scratch.name) / f"{key}.npy", data)
+        file = Path(data.filename) if isinstance(data, np.memmap) and data.filename else None
+        gain = self.gain_for(trial.subject)
+        signal = Signal(trial.subject, trial.name, np.asarray(data), key, trial.first_s, gain, file=file)
+        if speech_classes:
+            signal.key = digest(key, trial.speech_fingerprint, list(speech_classes))
+            signal.speech = self.speech(trial, speech_classes, cached=cached)
+            signal.has_speech = tuple(label in trial.speech_labels for label in speech_classes)
+        if not cached:
+            signal.key = None
+        return signal
+
+    def get_state(self) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+        """Plain values and named arrays that `from_state` takes."""
+        plain = {
+            "settings": asdict(self.settings),
+            "derivation": self.derivation.to_plain(),
+            "gains": self.gains,
+            "recorded_sfreq": self.recorded_sfreq,
+            "cleaned": list(self.cleaners),
+        }
+        arrays = {
+            f"{number}.{step}.{name}": array
+            for number, cleaners in enumerate(self.cleaners.values())
+            for step, cleaner in enumerate(cleaners)
+            for name, array in cleaner.get_state().items()
+        }
+        return plain, arrays
+
+    @classmethod
+    def from_state(cls, plain: dict[str, Any], arrays: Mapping[str, np.ndarray]) -> "Pipeline":
+        """Rebuild a fitted pipeline."""
+        settings = Preprocessing(**plain["settings"])
+        cleaners = {
+            subject: [
+                cleaner_from_state(method, with_prefix(arrays, f"{number}.{step}."))
+                for step, method in enumerate(settings.artifacts)
+            ]
+            for number, subject in enumerate(plain["cleaned"])
+        }
+        return cls(
+            settings,
+            Derivation.from_plain(plain["derivation"]),
+            plain["gains"],
+            cleaners,
+            plain["recorded_sfreq"],
+        )
+
+    def _key(self, trial: Trial) -> str:
+        unfitted = replace(
+            self.settings,
+            artifacts=(),
+            artifact_options=None,
+            artifacts_fit="subject",
+            scale="none",
+            reference="none",
+        )
+        wiring = (self.derivation.outputs, self.derivation.groups, self.derivation.references)
+        recorded = (
+            trial.fingerprint,
+            trial.first_s,
+            [channel.name for channel in trial.channels],
+            trial.sfreq,
+            trial.n_times,
+        )
+        return digest("filtered", _VERSION, recorded, wiring, asdict(unfitted))
+
+    def _filter(self, trial: Trial) -> np.ndarray:
+        rows = self.derivation.rows_in([channel.name for channel in trial.channels], str(trial))
+        derived = self.derivation.apply(trial.load_signal()[rows])
+        derived *= 1e6
+        return resample_and_filter(derived, trial.sfreq, self.settings)
+
+    def _fit_cleaners(self, stretches: Sequence[np.ndarray]) -> tuple[list[Cleaner], list[np.ndarray]]:
+        n_chans = len(self.derivation.channels)
+        eeg, eog = [part[:n_chans] for part in stretches], [part[n_chans:] for part in stretches]
+        cleaners = []
+        for method in self.settings.artifacts:
+            options = (self.settings.artifact_options or {}).get(method, {})
+            cleaners.append(
+                fit_cleaner(method, eeg, eog, self.settings.sfreq, self.derivation.channels, **options)
+            )
+            eeg = [cleaners[-1].apply(*pair) for pair in zip(eeg, eog, strict=True)]
+        return cleaners, eeg
+
+    def _finish(self, data: np.ndarray, subject: str) -> np.ndarray:
+        eeg, eog = np.split(data, [len(self.derivation.channels)])
+        if self.settings.artifacts_fit == "trial":
+            eeg = self._fit_cleaners([data])[1][0]
+        for cleaner in self.cleaners_for(subject):
+            eeg = cleaner.apply(eeg, eog)
+        if self.settings.scale == "trial":
+            deviation = eeg.std(axis=1, keepdims=True, dtype=float)
+            eeg = (eeg - eeg.mean(axis=1, keepdims=True, dtype=float)) / np.where(deviation > 0, deviation, 1)
+        return eeg.astype(np.float32, copy=False)
+
+
+def with_prefix(arrays: Mapping[str, np.ndarray], prefix: str) -> dict[str, np.ndarray]:
+    """The arrays whose names start with `prefix`, without it."""
+    return {name.removeprefix(prefix): array for name, array in arrays.items() if name.startswith(prefix)}
+
+
+def _state_digest(cleaners: Sequence[Cleaner]) -> list[str]:
+    return [array_digest(*cleaner.get_state().values()) for cleaner in cleaners]
