@@ -1,0 +1,1 @@
+"""Topomaps, filterbanks and covariances as plain array functions."""

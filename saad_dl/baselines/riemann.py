@@ -1,0 +1,81 @@
+"""Tangent-space classification of covariance matrices, on pyRiemann."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+from pyriemann.geometry.base import expm, logm
+from pyriemann.geometry.covariance import covariances
+from pyriemann.geometry.tangentspace import tangent_space
+from scipy.optimize import minimize_scalar
+from sklearn.svm import LinearSVC
+
+from saad_dl.decoding import Decoder, FitContext, Prediction
+from saad_dl.errors import UserError, check_number
+from saad_dl.features.lda import one_versus_all_proba
+from saad_dl.preprocessing.windows import InputSpec, Windows
+
+
+@dataclass(eq=False)
+class RiemannDecoder(Decoder):
+    """Ledoit-Wolf per window, the tangent space at the log-Euclidean mean, and a linear SVM with penalty `C`.
+
+    The SVM's margins become probabilities by one positive factor, fitted on the validation windows, which
+    changes no decision.
+    """
+
+    C: float = 0.01
+
+    uses_validation = True
+
+    def check(self, spec: InputSpec, context: FitContext) -> None:
+        check_number("model.C", self.C, 1e-12)
+        if spec.n_times < 2 or len(spec.channels) < 2:
+            raise UserError(f"model=riemann needs two channels, and window_s of at least {2 / spec.sfreq:g}.")
+
+    def fit(self, train: Windows, val: Windows, seed: int = 0, context: FitContext | None = None) -> Self:
+        self.spec = train.spec
+        self.mean_ = expm(sum(logm(chunk).sum(axis=0) for chunk in _covariances(train)) / len(train))
+        svm = LinearSVC(C=self.C, class_weight="balanced", dual=False).fit(self.features(train), train.y)
+        self.coef_, self.intercept_ = svm.coef_, svm.intercept_
+        if len(val):
+            margins = self._margins(val)
+
+            def loss(factor: float) -> float:
+                return -np.log(
+                    one_versus_all_proba(factor * margins)[np.arange(len(val)), val.y] + 1e-12
+                ).mean()
+
+            factor = minimize_scalar(loss, bounds=(0.05, 10), method="bounded").x
+            self.coef_, self.intercept_ = factor * self.coef_, factor * self.intercept_
+        return self
+
+    def features(self, windows: Windows) -> np.ndarray:
+        """Tangent vectors (n_windows, n_chans * (n_chans + 1) / 2)."""
+        return np.concatenate([tangent_space(chunk, self.mean_) for chunk in _covariances(windows)])
+
+    def predict(self, windows: Windows) -> Prediction:
+        return Prediction(one_versus_all_proba(self._margins(windows)))
+
+    def get_state(self) -> dict[str, np.ndarray]:
+        return {"mean": self.mean_, "coef": self.coef_, "intercept": self.intercept_}
+
+    def set_state(self, spec: InputSpec, state: Mapping[str, np.ndarray]) -> None:
+        self.spec, self.mean_, self.coef_, self.intercept_ = (
+            spec,
+            state["mean"],
+            state["coef"],
+            state["intercept"],
+        )
+
+    def _margins(self, windows: Windows) -> np.ndarray:
+        return self.features(windows) @ self.coef_.T + self.intercept_
+
+
+def _covariances(windows: Windows) -> Iterator[np.ndarray]:
+    for chunk in windows.chunks():
+        shrunk = covariances(chunk.astype(float), estimator="lwf", assume_centered=True)
+        # A window of zeros, as at the start of a causal filter, has no logarithm.
+        floor = 1e-10 * np.trace(shrunk, axis1=1, axis2=2) + 1e-30
+        yield shrunk + floor[:, None, None] * np.eye(shrunk.shape[1])

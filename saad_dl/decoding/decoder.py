@@ -1,0 +1,106 @@
+"""The decoder protocol."""
+
+import copy
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+
+from saad_dl.preprocessing.windows import InputSpec, Windows
+
+
+@dataclass(frozen=True)
+class FitContext:
+    """How a fit is run.
+
+    Attributes
+    ----------
+    trainer
+        Arguments of Lightning's `Trainer`.
+    checkpoint, checkpoint_every_s
+        Where a long fit keeps its last epoch and resumes from, and the least time between two saves.
+    on_epoch
+        Receives each row of a training curve, and the fraction of the most epochs that is done.
+    """
+
+    trainer: Mapping[str, Any] = field(default_factory=dict)
+    checkpoint: Path | None = None
+    checkpoint_every_s: float = 10.0
+    on_epoch: Callable[[dict[str, float], float], None] | None = None
+
+
+class Prediction(NamedTuple):
+    """`proba` (n_windows, n_classes) and, from stimulus decoders, each talker's correlation in that shape."""
+
+    proba: np.ndarray
+    correlations: np.ndarray | None = None
+
+
+class Decoder(ABC):
+    """Fits on training and validation windows and gives class probabilities for others.
+
+    The constructor only stores settings. Test windows come without labels unless `uses_test_labels` is set.
+    """
+
+    needs_speech = False
+    uses_test_labels = False
+    #: Whether other windows of the test set change a window's prediction; such a decoder cannot stream.
+    adapts_to_test_set = False
+    #: Whether the seed changes the fit. If not, one fit serves all seeds.
+    is_random = False
+    #: Whether `fit` reads the validation windows. If not, a final refit trains on those too.
+    uses_validation = False
+
+    spec: InputSpec
+    #: One row per epoch: seed, epoch, train_loss, val_loss, val_accuracy.
+    curve: Sequence[dict[str, float]] = ()
+
+    @abstractmethod
+    def fit(self, train: Windows, val: Windows, seed: int = 0, context: FitContext | None = None) -> Self:
+        """Fit, and set `spec` from the windows. `val` may be empty."""
+
+    @abstractmethod
+    def predict(self, windows: Windows) -> Prediction:
+        """Probabilities with columns ordered as `spec.classes`."""
+
+    @abstractmethod
+    def get_state(self) -> dict[str, np.ndarray]:
+        """All that was fitted, as numeric arrays."""
+
+    @abstractmethod
+    def set_state(self, spec: InputSpec, state: Mapping[str, np.ndarray]) -> None:
+        """Become the fitted decoder that `get_state` described."""
+
+    def check(self, spec: InputSpec, context: FitContext) -> None:  # noqa: B027
+        """Refuse, before any training, settings that cannot work on such windows."""
+
+    def fits_seeds_together(self, context: FitContext) -> bool:
+        """Whether `fit_seeds` is quicker than fitting each seed alone."""
+        return not self.is_random
+
+    def fit_seeds(
+        self, train: Windows, val: Windows, seeds: Sequence[int], context: FitContext
+    ) -> list[Self]:
+        """One fitted copy per seed."""
+        if not self.is_random:
+            return [copy.deepcopy(self).fit(train, val, seeds[0], context)] * len(seeds)
+        return [copy.deepcopy(self).fit(train, val, seed, context) for seed in seeds]
+
+    def context_samples(self) -> tuple[int, int]:
+        """How many samples before and after a window a prediction reads."""
+        return 0, 0
+
+    def features(self, windows: Windows) -> np.ndarray:
+        """(n_windows, n_features) on which the decision rests; by default each channel's log power."""
+        return np.concatenate([np.log((chunk**2).mean(axis=-1) + 1e-12) for chunk in windows.chunks()])
+
+    def scalp_maps(self, train: Windows) -> dict[str, np.ndarray]:
+        """Titled (n_chans,) values that show what was learned."""
+        return {}
+
+    def caveats(self) -> list[str]:
+        """What a reader of the results must know about this decoder."""
+        return []
