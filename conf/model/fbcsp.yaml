@@ -1,0 +1,14 @@
+# @package _global_
+# Geirnaert et al. (2021): filterbank CSP and LDA.
+defaults:
+  - override /preprocess: filterbank
+model:
+  name: fbcsp
+  _target_: saad_dl.baselines.fbcsp.FBCSPDecoder
+  bands_hz: null  # null: 14 bands from 1 to 30 Hz; or [[8, 13], [13, 30]]
+  n_filters: null  # per band; null: 6, or the data's rank if lower
+  selection: median_energy  # or eigenvalue
+  segment_s: 60
+  equalise_segments: false  # give each training segment the same power
+  classifier: lda  # kmeans names its clusters by the test labels
+  bias_update: false  # centre on each subject's unlabelled test windows

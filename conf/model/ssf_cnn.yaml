@@ -1,0 +1,21 @@
+# @package _global_
+# Cai et al. (2021): a CNN on scalp maps of alpha power.
+defaults:
+  - override /preprocess: alpha
+model:
+  name: ssf_cnn
+  _target_: saad_dl.models.SSFCNN
+  band_hz: [8, 13]
+  log_power: true
+  map_size: 32
+  n_filters: 32
+  n_hidden: 512
+  conv_dropout: 0.1
+  dense_dropout: 0.3
+  l2: 0.01
+  lr: 3.0e-4
+  lr_decay: 1.0e-3
+  batch_size: 32
+  patience: 4
+trainer:
+  max_epochs: 200

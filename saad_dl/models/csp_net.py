@@ -1,0 +1,126 @@
+"""FB-CSP as a network: a learnable filterbank, a CSP layer and a linear head."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+from torch.nn import functional
+
+from saad_dl.baselines.csp_bank import DEFAULT_N_FILTERS, pattern_maps
+from saad_dl.baselines.fbcsp import FBCSPDecoder, as_bands, fit_head
+from saad_dl.errors import check_choice, check_number
+from saad_dl.models.band_filters import LearnableFilterbank
+from saad_dl.models.csp_layer import CSPLayer, full_precision, log_energy
+from saad_dl.models.network import Network
+from saad_dl.preprocessing.settings import check_band
+from saad_dl.preprocessing.windows import Windows
+
+
+class CSPNet(Network):
+    """Starts from the closed-form solution with an LDA head; in `learned` mode that is FB-CSP itself.
+
+    Its input holds `context` samples around each window, for the filterbank. The start is kept unless an epoch
+    decides significantly more validation windows rightly.
+
+    Parameters
+    ----------
+    mode, shrinkage, momentum
+        Of `CSPLayer`. `learned` mode starts from Ledoit-Wolf covariances and needs no shrinkage.
+    bands_hz, n_filters
+        As for FB-CSP.
+    band_lr
+        Adam's rate for the band edges; 0 keeps them.
+    """
+
+    starts_fitted = True
+    feature_mean: Tensor
+    feature_std: Tensor
+
+    def __init__(
+        self,
+        *,
+        mode: str = "learned",
+        bands_hz: Sequence | None = None,
+        n_filters: int | None = None,
+        shrinkage: float = 0.01,
+        momentum: float = 0.02,
+        band_lr: float = 3e-3,
+        causal: bool = False,
+        lr: float = 1e-3,
+        batch_size: int = 64,
+        patience: int | None = 5,
+        **signal: Any,
+    ) -> None:
+        super().__init__(lr=lr, batch_size=batch_size, patience=patience, **signal)
+        check_choice("model.mode", mode, ["learned", "solved"])
+        check_number("model.band_lr", band_lr)
+        self.start_bands_hz, self.band_lr = as_bands(bands_hz), band_lr
+        for band in self.start_bands_hz:
+            check_band("model.bands_hz", band, self.sfreq)
+        # A reference takes one dimension away.
+        n_filters = (
+            max(min(DEFAULT_N_FILTERS, self.n_chans - 1), min(self.n_chans, 2))
+            if n_filters is None
+            else n_filters
+        )
+        self.filterbank = LearnableFilterbank(self.start_bands_hz, self.sfreq, causal)
+        self.context = self.filterbank.context
+        self.csp = CSPLayer(
+            len(self.start_bands_hz), self.n_chans, n_filters, mode, self.n_outputs, shrinkage, momentum
+        )
+        self.register_buffer("feature_mean", torch.zeros(self.csp.n_features))
+        self.register_buffer("feature_std", torch.ones(self.csp.n_features))
+        self.head = nn.Linear(self.csp.n_features, 1 if self.n_outputs == 2 else self.n_outputs)
+
+    @torch.no_grad()
+    def prepare(self, train: Windows) -> None:
+        classical = FBCSPDecoder(self.start_bands_hz, self.csp.n_filters)
+        bank = classical.fit_bank(train)
+        if self.csp.mode == "learned":
+            self.csp.set_filters(torch.from_numpy(bank.filters), torch.from_numpy(bank.whitener))
+            classical.filters_ = bank.filters
+        else:
+            self.csp.set_covariances(torch.from_numpy(bank.covariances))
+            classical.filters_ = self.csp.filters.numpy(force=True)
+        features = classical.features(train)
+        coef, intercept = fit_head(features, train.y, self.n_outputs, self.csp.n_bands)
+        mean, std = features.mean(axis=0), features.std(axis=0) + 1e-6
+        starts = [(self.feature_mean, mean), (self.feature_std, std), (self.head.weight, coef * std)]
+        for tensor, value in [*starts, (self.head.bias, intercept + coef @ mean)]:
+            tensor.copy_(torch.from_numpy(value))
+
+    def log_energies(self, windows: Tensor, labels: Tensor | None = None) -> Tensor:
+        """(n_windows, n_features)."""
+        with full_precision(windows.device):
+            if self.csp.mode == "solved" and self.training:
+                return self.csp(self.filterbank(windows[:, None]), labels)
+            # Spatial and temporal filters commute, and there are far fewer outputs than channels.
+            filters = self.csp.filters
+            mixed = (filters.flatten(0, 1) @ windows).unflatten(1, filters.shape[:2])
+            return log_energy(self.filterbank(mixed))
+
+    def member_logits(self, encoded: Tensor, labels: Tensor | None = None) -> Tensor:
+        log_odds = self.head((self.log_energies(encoded, labels) - self.feature_mean) / self.feature_std)
+        if self.n_outputs == 2:
+            log_odds = torch.cat([-log_odds, log_odds], dim=1)
+        return functional.logsigmoid(log_odds)[None]
+
+    def classify(self, encoded: Tensor) -> Tensor:
+        return self.member_logits(encoded)[0]
+
+    def configure_optimizers(self) -> Any:
+        groups = [
+            {"params": [*self.csp.parameters(), *self.head.parameters()]},
+            {"params": self.filterbank.parameters(), "lr": self.band_lr},
+        ]
+        return torch.optim.Adam(groups, self.lr, fused=self.can_fuse)
+
+    def scalp_maps(self, train: Windows) -> dict[str, np.ndarray]:
+        covariance = (
+            FBCSPDecoder(self.start_bands_hz, self.csp.n_filters).fit_bank(train).covariances.mean(axis=0)
+        )
+        importance = (self.head.weight / self.feature_std).abs().sum(dim=0).view(self.csp.n_bands, -1)
+        patterns = self.csp.filters.numpy(force=True) @ covariance
+        return pattern_maps(patterns, importance.numpy(force=True), self.start_bands_hz, train.spec.classes)

@@ -1,0 +1,158 @@
+"""The base of all networks."""
+
+from collections.abc import Sequence
+from typing import Any, Self
+
+import numpy as np
+import pytorch_lightning as pl
+import torch
+from torch import Tensor, nn
+from torch.nn import functional
+from torchmetrics import MeanMetric
+from torchmetrics.classification import MulticlassAccuracy
+
+from saad_dl.errors import check_number
+from saad_dl.preprocessing.windows import Windows
+
+
+class Network(pl.LightningModule):
+    """Maps windows (n_windows, n_chans, n_times) to logits (n_windows, n_outputs), by `encode`, then `classify`.
+
+    One module can hold several independent *members*, one per seed, that train in the same steps.
+
+    Parameters
+    ----------
+    n_chans, n_times, n_outputs, sfreq
+        Supplied from the data.
+    patience
+        Stop after this many epochs without a lower validation loss; None trains for all epochs.
+    """
+
+    #: Whether `stack` can join several seeds.
+    stackable = False
+    #: Whether `prepare` leaves a working decoder, which training must beat before it is replaced.
+    starts_fitted = False
+    class_weight: Tensor
+
+    def __init__(
+        self,
+        *,
+        n_chans: int,
+        n_times: int,
+        n_outputs: int,
+        sfreq: float,
+        lr: float = 1e-3,
+        weight_decay: float = 0.0,
+        batch_size: int = 32,
+        patience: int | None = 10,
+    ) -> None:
+        super().__init__()
+        check_number("model.lr", lr)
+        check_number("model.weight_decay", weight_decay)
+        check_number("model.batch_size", batch_size, 1, whole=True)
+        if patience is not None:
+            check_number("model.patience", patience, 1, whole=True)
+        self.n_chans, self.n_times, self.n_outputs, self.sfreq = n_chans, n_times, n_outputs, sfreq
+        self.lr, self.weight_decay, self.batch_size, self.patience = lr, weight_decay, batch_size, patience
+        #: Samples before and after each window that the input includes.
+        self.context = (0, 0)
+        self.register_buffer("class_weight", torch.ones(n_outputs), persistent=False)
+        self.set_members(1)
+
+    def set_members(self, n_members: int) -> None:
+        """Make the metrics of this many members. Every rank validates on all windows, so none is synchronised."""
+        self.n_members = n_members
+        self.val_loss = nn.ModuleList(MeanMetric("disable", sync_on_compute=False) for _ in range(n_members))
+        self.val_accuracy = nn.ModuleList(
+            MulticlassAccuracy(self.n_outputs, average="micro", validate_args=False, sync_on_compute=False)
+            for _ in range(n_members)
+        )
+        self._loss_sum: Tensor | float = 0.0
+        self._n_steps = 0
+
+    def prepare(self, train: Windows) -> None:
+        """Set whatever starts from the training data, before the first step."""
+
+    def encode(self, windows: Tensor) -> Tensor:
+        """A fixed transformation; training applies it once per window, not once per epoch."""
+        return windows
+
+    def classify(self, encoded: Tensor) -> Tensor:
+        """Logits (n_windows, n_outputs)."""
+        raise NotImplementedError
+
+    def forward(self, windows: Tensor) -> Tensor:
+        return self.classify(self.encode(windows))
+
+    def member_logits(self, encoded: Tensor, labels: Tensor | None = None) -> Tensor:
+        """Logits (n_members, n_windows, n_outputs). Labels are given in training steps only."""
+        return self.classify(encoded)[None]
+
+    def member_state(self, member: int) -> dict[str, Tensor]:
+        """One member's weights, as the state of a network that has only that member."""
+        return self.state_dict()
+
+    @classmethod
+    def stack(cls, networks: Sequence[Self]) -> Self:
+        """One module whose members are these networks."""
+        raise NotImplementedError
+
+    def penalty(self) -> Tensor | None:
+        """A term added to the training loss."""
+        return None
+
+    def scalp_maps(self, train: Windows) -> dict[str, np.ndarray]:
+        """Titled (n_chans,) values that show what was learned."""
+        return {}
+
+    def window_losses(self, logits: Tensor, labels: Tensor) -> Tensor:
+        """Cross-entropy (n_members, n_windows), with classes weighted to count equally."""
+        targets = labels.expand(len(logits), -1)
+        return functional.cross_entropy(logits.transpose(1, 2), targets, self.class_weight, reduction="none")
+
+    def training_step(self, batch: tuple[Tensor, Tensor], batch_idx: int = 0) -> Tensor:
+        encoded, labels = batch
+        losses = self.window_losses(self.member_logits(encoded, labels), labels).mean(dim=1)
+        # Logging here would cost as much as a small network's step.
+        self._loss_sum = self._loss_sum + losses.detach()
+        self._n_steps += 1
+        penalty = self.penalty()
+        return losses.sum() if penalty is None else losses.sum() + penalty
+
+    def take_train_loss(self) -> list[float]:
+        """Each member's mean training loss since the last call."""
+        total, n_steps, self._loss_sum, self._n_steps = self._loss_sum, self._n_steps, 0.0, 0
+        return (total / n_steps).tolist() if isinstance(total, Tensor) else [float("nan")] * self.n_members
+
+    def on_validation_epoch_start(self) -> None:
+        for metric in (*self.val_loss, *self.val_accuracy):
+            metric.reset()  # type: ignore[operator]
+
+    def validation_step(self, batch: tuple[Tensor, Tensor], batch_idx: int = 0) -> Tensor:
+        """Update the metrics, and return (n_members, n_windows) whether each decision is right."""
+        encoded, labels = batch
+        logits = self.member_logits(encoded).float()
+        for member, losses in enumerate(self.window_losses(logits, labels)):
+            self.val_loss[member].update(losses)  # type: ignore[operator]
+            self.val_accuracy[member].update(logits[member], labels)  # type: ignore[operator]
+        return logits.argmax(dim=-1) == labels
+
+    def validation_scores(self) -> list[tuple[float, float]]:
+        """Each member's loss and accuracy in the last validation."""
+        pairs = zip(self.val_loss, self.val_accuracy, strict=True)
+        return [(float(loss.compute()), float(accuracy.compute())) for loss, accuracy in pairs]  # type: ignore[operator]
+
+    def on_validation_epoch_end(self) -> None:
+        loss, accuracy = np.mean(self.validation_scores(), axis=0)
+        self.log_dict({"val_loss": float(loss), "val_accuracy": float(accuracy)}, sync_dist=True)
+
+    def configure_optimizers(self) -> Any:
+        return torch.optim.AdamW(
+            self.parameters(), self.lr, weight_decay=self.weight_decay, fused=self.can_fuse
+        )
+
+    @property
+    def can_fuse(self) -> bool:
+        """Whether an optimiser can do its update in one kernel; mixed precision cannot clip gradients then."""
+        clips = self._trainer is not None and bool(self._trainer.gradient_clip_val)
+        return self.device.type in ("cpu", "cuda") and not clips
