@@ -1,1 +1,31 @@
-defaults: []
+defaults:
+  - _self_
+  - data: simulated
+  - data@test_data: null  # test_data=dtu trains on `data` and tests on this
+  - split: leave_trial_out
+  - channels: all
+  - preprocess: broadband  # each model brings its own
+  - trainer: auto
+  - model: ssf_cnn
+  - override hydra/job_logging: none
+  - override hydra/hydra_logging: none
+
+name: null  # the model's name in tables; null: that of its config
+labels: given  # or side, outermost, domain: classes from the talkers' azimuths
+pool_subjects: false  # one model for all subjects; each model sets its own default
+window_s: 1  # a number or a list
+train_overlap: 0.5  # share of a training window that the next one repeats
+test_overlap: 0  # some papers overlap test windows too
+seed: 0
+seeds: 1
+
+output_dir: null  # null: outputs/<model>-<data>-<split>-<hash of settings and data>
+overwrite: false  # replace a run in output_dir, whatever its settings
+dry_run: false  # show the data and folds, and train nothing
+report: true  # write report.html and figures/
+checkpoint_every_s: 10  # a fit saves after an epoch unless it did so less than this long ago
+
+hydra:
+  output_subdir: null
+  run:
+    dir: .

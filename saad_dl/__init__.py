@@ -1,1 +1,16 @@
 """Decode from EEG where a listener is attending."""
+
+from typing import TYPE_CHECKING
+
+from saad_dl.errors import UserError
+from saad_dl.lazy import lazy_names
+
+if TYPE_CHECKING:
+    from saad_dl.experiment.api import evaluate, train
+    from saad_dl.experiment.trained import load_decoder
+
+__version__ = "0.1.0"
+__all__ = ["UserError", "evaluate", "load_decoder", "train"]
+
+_MODULES = {"evaluate": "experiment.api", "train": "experiment.api", "load_decoder": "experiment.trained"}
+__getattr__ = lazy_names(__name__, _MODULES)

@@ -25,7 +25,7 @@ __all__ = ["ModelInfo", "Results", "analyse", "autocorrelation_table", "check_sm
 logger = logging.getLogger(__name__)
 
 _REQUIRED = ["model", "subject", "trial", "fold", "seed", "window_s", "start_s", "label", "predicted"]
-_TABLES = [
+TABLES = [
     *("scores", "summary", "mesd", "conditions", "paired_tests", "mixed_models"),
     *("smoothing", "smoothing_summary", "autocorrelation", "published"),
 ]
@@ -127,7 +127,7 @@ def write_results(results: Results, folder: Path | str, *, report: bool = True) 
 
     folder = Path(folder)
     simulated = {info.name: info.simulated for info in results.models}
-    for name in _TABLES:
+    for name in TABLES:
         table, path = getattr(results, name), folder / f"{name}.csv"
         if table.empty and name != "mesd":
             path.unlink(missing_ok=True)

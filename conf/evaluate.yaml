@@ -1,0 +1,20 @@
+defaults:
+  - _self_
+  - data: null  # score the runs' saved decoders on these data, not on their own test windows
+  - smoothing: hmm
+  - override hydra/job_logging: none
+  - override hydra/hydra_logging: none
+
+runs: null  # run folders; null: the newest in outputs/
+predictions: []  # CSV or Parquet tables from other tools
+baselines: null  # models to fit on the same folds; null: fbcsp where the data are at hand
+retest: null  # name -> preprocess settings for the test windows alone, as in {no_beta: {remove_band_hz: [14, 32]}}
+
+output_dir: null  # null: outputs/evaluation-<hash of the runs and settings>
+overwrite: false  # replace an evaluation in output_dir, whatever its settings
+report: true  # write report.html and figures/
+
+hydra:
+  output_subdir: null
+  run:
+    dir: .

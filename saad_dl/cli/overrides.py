@@ -1,0 +1,82 @@
+"""Command lines as people type them, rewritten into what Hydra's grammar takes."""
+
+import re
+from collections.abc import Sequence
+
+from hydra.core.override_parser.overrides_parser import OverridesParser
+from hydra.core.override_parser.types import Quote, QuotedString
+from hydra.errors import HydraException
+
+from saad_dl.errors import UserError
+
+_TEXT_KEYS = re.compile(r"\+*(output_dir|name|(test_)?data\.(root|table|subject_pattern|files))")
+_PATH_LISTS = ("runs", "predictions")
+
+
+def _quoted(text: str) -> str:
+    text = text.strip()
+    if len(text) > 1 and text[0] == text[-1] and text[0] in "'\"":
+        return text
+    return QuotedString(text, Quote.single).with_quotes()
+
+
+def _quote_items(value: str) -> str:
+    """Quote each item of a flat list or mapping, or else the whole value."""
+    items = [item for item in re.findall(r"""(?:'[^']*'|"[^"]*"|[^,])+""", value[1:-1]) if item.strip()]
+    if value[:1] + value[-1:] == "[]":
+        return f"[{','.join(map(_quoted, items))}]"
+    return _quoted(value)
+
+
+def _parses(override: str) -> bool:
+    try:
+        OverridesParser.create().parse_overrides([override])
+    except HydraException:
+        return False
+    return True
+
+
+def tidy_overrides(arguments: Sequence[str], multirun: bool = False) -> list[str]:
+    """Quote paths with spaces, accents or brackets, and expand `test_data=` and `channels=[...]`."""
+    tidied = []
+    for argument in arguments:
+        key, equals, value = argument.partition("=")
+        if not equals and not argument.startswith("~"):
+            raise UserError(f"'{argument}' is not a setting. Settings are written key=value; see --help.")
+        if key == "test_data":
+            key = "data@test_data"
+            if not any(other.startswith("split=") for other in arguments):
+                tidied.insert(0, "split=across_datasets")
+        elif key == "channels" and value.startswith("["):
+            key = "channels.names"
+        is_text = bool(_TEXT_KEYS.fullmatch(key)) and value != "null" and not (multirun and "," in value)
+        if is_text:
+            value = _quoted(value)
+        elif equals and not _parses(f"{key}={value}") and value.startswith("{") and value.endswith("}"):
+            value = _mapping(key, value)
+        elif equals and value != "null" and (key in _PATH_LISTS or not _parses(f"{key}={value}")):
+            value = _quote_items(value)
+        tidied.append(f"{key}{equals}{value}")
+    return tidied
+
+
+def _mapping(key: str, value: str) -> str:
+    """Hydra takes no quotes around a mapping's keys, so a marker such as `S  1` or `é` travels as a YAML text."""
+    pairs = [item.rpartition(":") for item in value[1:-1].split(",") if item.strip()]
+    if not all(name.strip() for name, _, _ in pairs):
+        raise UserError(f"{key}={value} is not a mapping. Write it as '{key}={{T1:left,T2:right}}'.")
+    text = ", ".join(f"{_quoted(name)}: {_quoted(item)}" for name, _, item in pairs)
+    return _quoted(f'${{oc.create:"{{{text}}}"}}')
+
+
+def first_of_sweep(overrides: Sequence[str]) -> list[str]:
+    """The overrides of a multirun's first job, to check them before any job starts."""
+    first = []
+    for text in overrides:
+        override = OverridesParser.create().parse_overrides([text])[0]
+        if override.is_sweep_override():
+            if not override.is_discrete_sweep():
+                continue
+            text = f"{override.get_key_element()}={next(override.sweep_string_iterator())}"
+        first.append(text)
+    return first

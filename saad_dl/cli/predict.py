@@ -1,0 +1,70 @@
+"""`saad-predict RUN FILE`."""
+
+import argparse
+import sys
+import tempfile
+from pathlib import Path
+
+from saad_dl.cli.console import program
+from saad_dl.errors import UserError
+
+_EXAMPLES = """examples:
+  saad-predict outputs/a recording.edf
+  saad-predict outputs/a recording.edf --subject S1 --smoothing forward --output decisions.csv
+  saad-predict outputs/cca recording.edf --speech left=a.wav --speech right=b.wav
+"""
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        "saad-predict",
+        description="Apply a run's decoders to a recording, and print a CSV table with one row per window.",
+        epilog=_EXAMPLES,
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+    )
+    parser.add_argument("run", metavar="RUN", help="a run folder or a saved decoder")
+    parser.add_argument("file", metavar="FILE", help="a recording in any format that MNE reads")
+    parser.add_argument("--subject", help="whose decoder, where the run has one per subject")
+    parser.add_argument(
+        "--window-s", "--window_s", type=float, help="which window length, where it has several"
+    )
+    parser.add_argument("--fold", type=int, help="one fold's decoders, not the average of all")
+    parser.add_argument("--seed", type=int, help="one seed's decoders, not the average of all")
+    parser.add_argument("--smoothing", choices=["forward", "forward_backward", "viterbi"])
+    parser.add_argument("--p-switch", "--p_switch", type=float, help="per window; default 0.001 per second")
+    parser.add_argument("--speech", action="append", metavar="CLASS=AUDIO", help="for a stimulus decoder")
+    parser.add_argument("-o", "--output", type=Path, help="write this .csv or .parquet file instead")
+    parser.add_argument("--overwrite", action="store_true", help="replace the output file")
+    return parser
+
+
+def _as_flag(argument: str) -> str:
+    """`subject=S1`, as the other programs and the error messages write it, means `--subject=S1`."""
+    keys = ("subject", "window_s", "fold", "seed", "smoothing", "p_switch", "output")
+    return f"--{argument}" if "=" in argument and argument.partition("=")[0] in keys else argument
+
+
+def main() -> None:
+    """Run the command line."""
+    with program():
+        arguments = _parser().parse_args([_as_flag(argument) for argument in sys.argv[1:]])
+        if arguments.output and arguments.output.exists() and not arguments.overwrite:
+            raise UserError(f"{arguments.output} exists. Choose another name, or add --overwrite.")
+        from saad_dl.experiment.tables import write_table
+        from saad_dl.experiment.trained import load_decoder
+
+        speech = arguments.speech and dict(item.partition("=")[::2] for item in arguments.speech)
+        choice = {key: getattr(arguments, key) for key in ("subject", "window_s", "fold", "seed")}
+        table = load_decoder(arguments.run, **choice).predict(
+            arguments.file, smoothing=arguments.smoothing, p_switch=arguments.p_switch, speech=speech
+        )
+        if arguments.output:
+            write_table(table, arguments.output)
+            return
+        with tempfile.TemporaryDirectory() as folder:
+            write_table(table, Path(folder, "table.csv"))
+            print(Path(folder, "table.csv").read_text(encoding="utf-8"), end="")
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,147 @@
+"""Carrying out jobs: preprocess a fold, fit, predict, store."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import pandas as pd
+
+from saad_dl.data.release import release_memory
+from saad_dl.data.trial import Trial
+from saad_dl.decoding import Decoder
+from saad_dl.decoding.memo import WITHIN_FOLD
+from saad_dl.errors import UserError
+from saad_dl.experiment.decoder_file import FittedDecoder
+from saad_dl.experiment.notes import collect_warnings
+from saad_dl.experiment.plan import Job, Plan, Task
+from saad_dl.experiment.predictions import decision_columns, prediction_rows
+from saad_dl.experiment.run_folder import RunFolder
+from saad_dl.preprocessing.pipeline import Pipeline
+from saad_dl.preprocessing.windows import InputSpec, Windows, windows_of_spans
+from saad_dl.progress import track
+from saad_dl.splits import Fold, Role, check_leaks
+
+#: Receives the job, a row of its training curve, and the share of its most epochs that is done.
+OnEpoch = Callable[[Job, dict[str, float], float], None]
+
+
+class FoldData:
+    """The preprocessed signals of a fold, from which windows of any length are cut."""
+
+    def __init__(
+        self,
+        fold: Fold,
+        trials: Mapping[tuple[str, str], Trial],
+        pipeline: Pipeline,
+        speech_classes: Sequence[str],
+    ) -> None:
+        self.fold, self.trials, self.pipeline = fold, trials, pipeline
+        keys = dict.fromkeys(span[:2] for span in fold.spans)
+        self.signals = {key: pipeline.signal(trials[key], speech_classes) for key in keys}
+
+    @classmethod
+    def fit(cls, plan: Plan, fold: Fold) -> "FoldData":
+        """Fit the preprocessing on the fold's training spans."""
+        pipeline = Pipeline(plan.preprocessing, plan.derivation(fold)).fit(plan.by_key, fold.role("train"))
+        return cls(fold, plan.by_key, pipeline, plan.classes if plan.decoder.needs_speech else ())
+
+    def windows(self, role: Role, spec: InputSpec, overlap: float = 0.0) -> Windows:
+        """The windows of one role."""
+        return windows_of_spans(self.fold.role(role), self.trials, self.signals, spec, overlap)
+
+    def training_windows(self, spec: InputSpec, overlap: float) -> tuple[Windows, Windows]:
+        """Training and validation windows."""
+        train = self.windows("train", spec, overlap)
+        if set(train.y) != {piece.label for piece in train.pieces} or not len(train):
+            raise UserError(
+                f"window_s={spec.window_s:g} leaves a class without training windows. Choose a shorter one."
+            )
+        return train, self.windows("val", spec)
+
+    def score(
+        self, decoder: Decoder, role: Role, classes: Sequence[str], overlap: float = 0.0, **identity: Any
+    ) -> pd.DataFrame:
+        """The prediction rows of one role; the decoder sees no labels unless it declares that it does."""
+        windows = self.windows(role, decoder.spec, overlap)
+        if not len(windows):
+            return pd.DataFrame()
+        prediction = decoder.predict(windows if decoder.uses_test_labels else windows.unlabelled())
+        truth = self.windows(role, replace(decoder.spec, classes=tuple(classes)), overlap)
+        decisions = decision_columns(prediction, decoder.spec.classes, classes)
+        return prediction_rows(truth, decisions, self.trials, **identity)
+
+
+def preprocess_all(plan: Plan, tasks: Sequence[Task]) -> None:
+    """Fill the cache, so that a bad file stops the run before any training."""
+    folds = [plan.parts[key] for key in dict.fromkeys(task[0][:2] for task in tasks)]
+    work = dict.fromkeys(
+        (derivation, span[:2]) for f in folds for derivation in [plan.derivation(f)] for span in f.spans
+    )
+    for derivation, key in track(list(work), "Preprocessing trials"):
+        pipeline = Pipeline(plan.preprocessing, derivation)
+        pipeline.filtered(plan.by_key[key])
+        if plan.decoder.needs_speech:
+            pipeline.speech(plan.by_key[key], plan.classes)
+    release_memory()
+
+
+class Worker:
+    """Runs tasks into a run folder, keeping the last fold's signals for the next task."""
+
+    def __init__(self, plan: Plan, folder: RunFolder) -> None:
+        self.plan, self.folder = plan, folder
+        self._last: FoldData | None = None
+
+    def run(self, task: Task, on_epoch: OnEpoch | None = None) -> None:
+        """Fit the task's jobs unless they are finished. Another process that has the task is waited for."""
+        with self.folder.lock(task[0].name):
+            if not all(map(self.folder.is_finished, task)):
+                with collect_warnings() as warnings:
+                    self._fit(task, on_epoch, warnings)
+            self.folder.checkpoint(task[0]).unlink(missing_ok=True)
+
+    def _fit(self, task: Task, on_epoch: OnEpoch | None, warnings: list[str]) -> None:
+        plan, first = self.plan, task[0]
+        fold = plan.parts[first.fold, first.subject]
+        check_leaks(fold, plan.trials)
+        if self._last is None or self._last.fold is not fold:
+            self._last = None
+            WITHIN_FOLD.clear()
+            self._last = FoldData.fit(plan, fold)
+        data, spec = self._last, plan.spec(fold, first.window_s)
+        train, val = data.training_windows(spec, plan.settings["train_overlap"])
+
+        def report(row: dict[str, float], share: float) -> None:
+            if on_epoch:
+                on_epoch(first._replace(seed=int(row["seed"])), row, share)
+
+        context = plan.fit_context(checkpoint=self.folder.checkpoint(first), on_epoch=report)
+        decoders = plan.decoder.fit_seeds(train, val, [job.seed for job in task], context)
+        rows: dict[int, pd.DataFrame] = {}
+        for job, decoder in zip(task, decoders, strict=True):
+            if id(decoder) not in rows:
+                identity = {"model": plan.name, "fold": job.fold, "seed": job.seed}
+                test = data.score(decoder, "test", plan.classes, plan.settings["test_overlap"], **identity)
+                validation = data.score(decoder, "val", plan.classes, **identity)
+                parts = [
+                    part.assign(role=role)
+                    for part, role in ((test, "test"), (validation, "val"))
+                    if len(part)
+                ]
+                if not len(test):
+                    raise UserError(
+                        f"No test window fits at {spec.sfreq:g} Hz ({job}). Choose a shorter window_s."
+                    )
+                rows[id(decoder)] = pd.concat(parts, ignore_index=True)
+            shown = job.seed == plan.seeds[0] and job.window_s == min(
+                plan.windows_s, key=lambda s: abs(s - 1)
+            )
+            maps = [
+                [title, channel.name, *channel.position, float(value)]
+                for title, values in (decoder.scalp_maps(train) if shown else {}).items()
+                for channel, value in zip(spec.channels, values, strict=True)
+                if channel.position
+            ]
+            fitted = FittedDecoder(decoder, data.pipeline, plan.settings["model"])
+            notes = {"curve": list(decoder.curve), "scalp_maps": maps, "warnings": warnings}
+            self.folder.store(job, fitted, rows[id(decoder)].assign(seed=job.seed), notes)
