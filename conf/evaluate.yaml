@@ -2,6 +2,7 @@ defaults:
   - _self_
   - data: null  # score the runs' saved decoders on these data, not on their own test windows
   - smoothing: hmm
+  - logger: csv
   - override hydra/job_logging: none
   - override hydra/hydra_logging: none
 
@@ -9,6 +10,9 @@ runs: null  # run folders; null: the newest in outputs/
 predictions: []  # CSV or Parquet tables from other tools
 baselines: null  # models to fit on the same folds; null: fbcsp where the data are at hand
 retest: null  # name -> preprocess settings for the test windows alone, as in {no_beta: {remove_band_hz: [14, 32]}}
+audit: false  # check whether each accuracy is real; see docs/audit.md
+published: null  # figures from a paper, to set beside those on real data
+title: ""
 
 output_dir: null  # null: outputs/evaluation-<hash of the runs and settings>
 overwrite: false  # replace an evaluation in output_dir, whatever its settings

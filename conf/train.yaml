@@ -7,6 +7,10 @@ defaults:
   - preprocess: broadband  # each model brings its own
   - trainer: auto
   - model: ssf_cnn
+  - logger: csv
+  - spread: here
+  - sweep: null
+  - experiment: null
   - override hydra/job_logging: none
   - override hydra/hydra_logging: none
 
@@ -29,3 +33,6 @@ hydra:
   output_subdir: null
   run:
     dir: .
+  sweep:
+    dir: outputs/multirun/${now:%Y-%m-%d_%H-%M-%S}
+    subdir: ${hydra.job.num}

@@ -33,6 +33,7 @@ _GROUPS = (
     "preprocess",
     "trainer",
     "logger",
+    "spread",
     "experiment",
     "sweep",
     "hydra/launcher",
@@ -51,7 +52,11 @@ def train_job(config: DictConfig) -> None:
     if hydra.mode == RunMode.MULTIRUN and settings["output_dir"] is not None:
         own = [item for item in hydra.overrides.task if not item.startswith(("overwrite=", "output_dir="))]
         settings["output_dir"] = str(Path(settings["output_dir"], slug(",".join(own))))
-    if run := run_training(settings):
+    if settings.get("experiment"):
+        from saad_dl.cli.experiment import experiment_job
+
+        experiment_job(settings, list(hydra.overrides.task))
+    elif run := run_training(settings):
         print(describe_run(run))
 
 
@@ -61,4 +66,10 @@ def main() -> None:
         if {"-h", "--help"} & set(sys.argv):
             print(help_text(_USAGE, _GROUPS))
             return
-        launch(train_job, "train", *split_arguments(sys.argv[1:]))
+        flags, overrides = split_arguments(sys.argv[1:])
+        if any(override.startswith("sweep=") for override in overrides) and not {"--cfg", "-c"} & set(flags):
+            from saad_dl.cli.search import search_job
+
+            search_job(overrides)
+        else:
+            launch(train_job, "train", flags, overrides)

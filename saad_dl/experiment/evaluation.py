@@ -22,6 +22,7 @@ from saad_dl.experiment.rescoring import check_retests, retest, score_on
 from saad_dl.experiment.run_folder import RunFolder, claim, provenance
 from saad_dl.experiment.sources import Source, analyse_sources, join, source_of
 from saad_dl.experiment.tables import write_table
+from saad_dl.experiment.tracking import open_tracker
 from saad_dl.experiment.training import carry_out
 from saad_dl.splits import folds_to_table
 from saad_dl.storage import digest, file_digest, write_json, write_text
@@ -117,12 +118,20 @@ def run_evaluation(settings: Settings, trials: Sequence[Trial] | None = None) ->
                 sources.append(retest(run, data.of(run), f"{name}, {label}", changes))
         sources += foreign
 
-    results = analyse_sources(sources, warnings, smoothing=settings["smoothing"])
+    results = analyse_sources(
+        sources,
+        warnings,
+        smoothing=settings["smoothing"],
+        published=settings["published"],
+        title=settings["title"],
+    )
     write_table(join(sources), path / "predictions.parquet")
     if other is None and len({run.info["folds_id"] for run in runs}) == 1:
         write_table(folds_to_table(runs[0].folds), path / "folds.csv")
     write_results(results, path, report=settings["report"])
     folder.update(status="complete", warnings=results.warnings, notes=results.notes)
+    with open_tracker(settings, path) as tracker:
+        tracker.log_results(results)
     return Evaluation(path, results)
 
 

@@ -32,7 +32,17 @@ logger = logging.getLogger(__name__)
 # Raise it whenever the same settings and data would give other predictions.
 RESULT_VERSION = 1
 #: Settings that say how and where a run is carried out, not what it computes.
-_OPERATIONAL = ("output_dir", "overwrite", "dry_run", "report", "checkpoint_every_s", "logger", "spread")
+_OPERATIONAL = (
+    "output_dir",
+    "overwrite",
+    "dry_run",
+    "report",
+    "checkpoint_every_s",
+    "logger",
+    "spread",
+    "sweep",
+    "experiment",
+)
 _OPERATIONAL_TRAINER = ("accelerator", "enable_progress_bar", "enable_model_summary", "profiler")
 _PATH_KEYS = ("root", "table")
 

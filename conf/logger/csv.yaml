@@ -1,0 +1,2 @@
+# Curves and scores stay in the run folder, as curves.csv and scores.csv.
+name: csv

@@ -1,0 +1,2 @@
+# All fits run in this process, one after the other.
+name: here
