@@ -107,8 +107,9 @@ class Network(pl.LightningModule):
 
     def window_losses(self, logits: Tensor, labels: Tensor) -> Tensor:
         """Cross-entropy (n_members, n_windows), with classes weighted to count equally."""
-        targets = labels.expand(len(logits), -1)
-        return functional.cross_entropy(logits.transpose(1, 2), targets, self.class_weight, reduction="none")
+        targets = labels.repeat(len(logits))
+        losses = functional.cross_entropy(logits.flatten(0, 1), targets, self.class_weight, reduction="none")
+        return losses.view(len(logits), -1)
 
     def training_step(self, batch: tuple[Tensor, Tensor], batch_idx: int = 0) -> Tensor:
         encoded, labels = batch

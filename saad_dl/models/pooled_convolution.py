@@ -1,11 +1,13 @@
 """The CNN's first layer: convolution over all channels, ReLU and the mean over time."""
 
+from typing import Any
+
 import torch
 from torch import Tensor
 from torch.nn import functional
 
 # Convolution kernels fill 16 output channels at a time; with fewer, a matrix product wastes less.
-_FEWEST_FOR_CONVOLUTION = 16
+_FEWEST_FOR_CONVOLUTION = 12
 
 
 def pooled_convolution(windows: Tensor, filters: Tensor, bias: Tensor) -> Tensor:
@@ -19,10 +21,26 @@ def pooled_convolution(windows: Tensor, filters: Tensor, bias: Tensor) -> Tensor
     if n_outputs >= _FEWEST_FOR_CONVOLUTION:
         kernels = filters.view(n_outputs, 1, n_lags, n_chans).permute(0, 3, 1, 2)
         outputs = functional.conv2d(samples[:, None].permute(0, 3, 1, 2), kernels, bias.flatten())
-        return outputs.relu().mean(dim=(2, 3)).T.view(*bias.shape, n_windows)
+        return _RectifiedMean.apply(outputs.permute(0, 2, 3, 1).squeeze(1)).T.view(*bias.shape, n_windows)
     per_lag = filters.view(-1, n_chans) @ samples.view(-1, n_chans).T
     outputs = _AddLags.apply(per_lag.view(n_outputs, n_lags, n_windows, -1))
     return (outputs + bias.view(-1, 1, 1)).relu().mean(dim=-1).view(*bias.shape, n_windows)
+
+
+class _RectifiedMean(torch.autograd.Function):
+    """`relu(x).mean(dim=1)`, whose backward pass is one product in the layout of `x`."""
+
+    @staticmethod
+    def forward(ctx: Any, x: Tensor) -> Tensor:
+        rectified = x.relu()
+        mean = rectified.mean(dim=1)
+        ctx.save_for_backward(rectified.sign_())
+        return mean
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor) -> Tensor:  # type: ignore[override]
+        (active,) = ctx.saved_tensors
+        return active * (gradient / active.shape[1]).contiguous()[:, None]
 
 
 def _shifted(per_lag: Tensor) -> Tensor:
@@ -37,12 +55,12 @@ class _AddLags(torch.autograd.Function):
     """Shift and add. Autograd's own backward pass for a strided view is several times slower."""
 
     @staticmethod
-    def forward(ctx: torch.autograd.function.FunctionCtx, per_lag: Tensor) -> Tensor:
-        ctx.shape = per_lag.shape  # type: ignore[attr-defined]
+    def forward(ctx: Any, per_lag: Tensor) -> Tensor:
+        ctx.shape = per_lag.shape
         return _shifted(per_lag).sum(dim=1)
 
     @staticmethod
-    def backward(ctx: torch.autograd.function.FunctionCtx, gradient: Tensor) -> Tensor:  # type: ignore[override]
-        per_lag = gradient.new_zeros(ctx.shape)  # type: ignore[attr-defined]
+    def backward(ctx: Any, gradient: Tensor) -> Tensor:  # type: ignore[override]
+        per_lag = gradient.new_zeros(ctx.shape)
         _shifted(per_lag).copy_(gradient[:, None])
         return per_lag

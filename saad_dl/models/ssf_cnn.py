@@ -9,6 +9,7 @@ from torch import Tensor, nn
 
 from saad_dl.errors import UserError, check_number
 from saad_dl.features.topomaps import band_basis, interpolation_matrix
+from saad_dl.models.map_layers import Dropout, PooledMapConvolution, WideLinear
 from saad_dl.models.network import Network
 from saad_dl.models.rmsprop import RMSprop
 from saad_dl.preprocessing.settings import check_band
@@ -60,6 +61,8 @@ class SSFCNN(Network):
         for key, size in {"map_size": map_size, "n_filters": n_filters, "n_hidden": n_hidden}.items():
             check_number(f"model.{key}", size, 2, whole=True)
         check_number("model.batch_size", batch_size, 2)
+        if map_size % 2:
+            raise UserError(f"model.map_size={map_size} must be even, for the 2x2 pooling.")
         rates = {"conv_dropout": conv_dropout, "dense_dropout": dense_dropout, "l2": l2, "lr_decay": lr_decay}
         for key, rate in rates.items():
             check_number(f"model.{key}", rate, 0, 0.99)
@@ -79,12 +82,10 @@ class SSFCNN(Network):
         for name, value in (("centre", 0.0), ("spread", 1.0), ("floor", 1e-12)):
             self.register_buffer(name, torch.tensor(value))
 
-        self.convolution = nn.Conv2d(1, n_filters, 3, padding=1)
-        self.pooling = nn.Sequential(
-            nn.BatchNorm2d(n_filters), nn.ReLU(), nn.AvgPool2d(2), nn.Dropout(conv_dropout)
-        )
+        self.convolution = PooledMapConvolution(map_size, n_filters)
         self.dense = nn.Sequential(
-            *(nn.Linear(n_filters * (map_size // 2) ** 2, n_hidden), nn.BatchNorm1d(n_hidden), nn.ReLU()),
+            Dropout(conv_dropout),
+            *(WideLinear(n_filters * (map_size // 2) ** 2, n_hidden), nn.BatchNorm1d(n_hidden), nn.ReLU()),
             nn.Dropout(dense_dropout),
             *(nn.Linear(n_hidden, 32), nn.BatchNorm1d(32), nn.ReLU()),
             nn.Linear(32, self.n_outputs),
@@ -105,14 +106,14 @@ class SSFCNN(Network):
         return ((power + self.floor).log() - self.centre if self.log_power else power) / self.spread
 
     def maps(self, encoded: Tensor) -> Tensor:
-        """(n_windows, 1, map_size, map_size), nose up and left on the left."""
-        return (encoded @ self.interpolation).view(-1, 1, self.map_size, self.map_size)
+        """(n_windows, map_size, map_size), nose up and left on the left."""
+        return (encoded @ self.interpolation).view(-1, self.map_size, self.map_size)
 
     def classify(self, encoded: Tensor) -> Tensor:
-        return self.dense(self.pooling(self.convolution(self.maps(encoded))).flatten(1))
+        return self.dense(self.convolution(self.maps(encoded)).flatten(1))
 
     def penalty(self) -> Tensor:
-        return self.l2 * self.convolution.weight.square().sum()
+        return self.l2 * self.convolution.convolution.weight.square().sum()
 
     def configure_optimizers(self) -> Any:
         return RMSprop(self.parameters(), self.lr, decay=self.lr_decay, fused=self.can_fuse)

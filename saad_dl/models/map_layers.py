@@ -1,0 +1,98 @@
+"""The SSF-CNN's layers, each equal to torch's own but with fewer passes over memory."""
+
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.nn import functional
+
+
+class PooledMapConvolution(nn.Module):
+    """A 3x3 convolution of one-channel maps with zero padding, batch norm, ReLU and 2x2 average pooling.
+
+    Maps (n_maps, size, size) become (n_maps, size / 2, size / 2, n_filters); they receive no gradient. A filter's
+    output is linear in the nine pixels that it sees, so its batch statistics follow from their 9x9 covariance,
+    and batch norm folds into the kernel.
+    """
+
+    pixels: Tensor
+
+    def __init__(self, size: int, n_filters: int) -> None:
+        super().__init__()
+        self.convolution, self.norm = nn.Conv2d(1, n_filters, 3, padding=1), nn.BatchNorm2d(n_filters)
+        numbers = torch.arange((size + 2) ** 2).view(size + 2, size + 2)
+        patches = numbers.unfold(0, 3, 1).unfold(1, 3, 1).reshape(size // 2, 2, size // 2, 2, 9)
+        # (pixel of the patch, corner of the pool, pool), in the padded map.
+        self.register_buffer("pixels", patches.permute(4, 1, 3, 0, 2).flatten(), persistent=False)
+
+    def forward(self, maps: Tensor) -> Tensor:
+        n_maps, size, _ = maps.shape
+        kernel, bias, norm = self.convolution.weight.flatten(1), self.convolution.bias, self.norm
+        assert bias is not None and norm.running_mean is not None and norm.running_var is not None
+        with torch.autocast(maps.device.type if maps.device.type != "meta" else "cpu", enabled=False):
+            padded = functional.pad(maps.detach().to(kernel.dtype), (1, 1, 1, 1)).flatten(1)
+            patches = padded.T.contiguous().index_select(0, self.pixels).view(9, -1)
+            if self.training:
+                centre = patches.mean(dim=1, keepdim=True)
+                patches -= centre
+                variance = ((kernel @ (patches @ patches.T / patches.shape[1])) * kernel).sum(dim=1)
+                with torch.no_grad():
+                    norm.running_mean.lerp_(kernel @ centre[:, 0] + bias, norm.momentum or 0)
+                    unbiased = variance * patches.shape[1] / (patches.shape[1] - 1)
+                    norm.running_var.lerp_(unbiased, norm.momentum or 0)
+                # The batch's mean cancels the bias, yet DDP wants a gradient for every parameter.
+                offset = 0 * bias
+            else:
+                variance, offset = norm.running_var, bias - norm.running_mean
+            scale = norm.weight * (variance + norm.eps).rsqrt()
+            pooled = _RectifyAndPool.apply(
+                patches, kernel * scale[:, None] / 4, (offset * scale + norm.bias) / 4
+            )
+        return pooled.view(size // 2, size // 2, n_maps, -1).permute(2, 0, 1, 3)
+
+
+class _RectifyAndPool(torch.autograd.Function):
+    """The sum over the four corners of `relu(patches.T @ kernel.T + bias)`, with one large temporary."""
+
+    @staticmethod
+    def forward(ctx: Any, patches: Tensor, kernel: Tensor, bias: Tensor) -> Tensor:
+        patches = functional.pad(patches, (0, 0, 0, 1), value=1)
+        outputs = (patches.T @ torch.cat([kernel.T, bias[None]])).relu_().view(4, -1, len(kernel))
+        pooled = outputs.sum(dim=0)
+        ctx.save_for_backward(patches, outputs.sign_())
+        return pooled
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor) -> tuple[None, Tensor, Tensor]:  # type: ignore[override]
+        patches, active = ctx.saved_tensors
+        both = patches @ (active * gradient.contiguous()).flatten(0, 1)
+        return None, both[:-1].T, both[-1]
+
+
+class WideLinear(nn.Linear):
+    """A dense layer with far more weights than a batch has values.
+
+    On a CPU it runs as a 1x1 convolution of the weights with the batch. That reaches oneDNN, which unlike the
+    BLAS in torch's builds is fast on every maker's processors, and spares it reordering the weights.
+    """
+
+    def forward(self, x: Tensor) -> Tensor:
+        if x.device.type != "cpu" or len(x) < 16:
+            return super().forward(x)
+        image = self.weight[None, None].permute(0, 3, 1, 2)
+        return functional.conv2d(image, x[:, :, None, None])[0, :, 0] + self.bias
+
+
+class Dropout(nn.Module):
+    """Dropout that cuts four 16-bit draws from each random number; drawing is most of its cost on a CPU."""
+
+    def __init__(self, p: float) -> None:
+        super().__init__()
+        self.n_dropped = round(p * 2**16)
+
+    def forward(self, x: Tensor) -> Tensor:
+        if not self.training or not self.n_dropped:
+            return x
+        draws = torch.empty(-(-x.numel() // 4), dtype=torch.int64, device=x.device).random_(-(2**63), None)
+        kept = draws.view(torch.int16)[: x.numel()].view(x.shape) >= self.n_dropped - 2**15
+        return x * kept.view(torch.uint8).to(x.dtype).mul_(2**16 / (2**16 - self.n_dropped))
