@@ -10,6 +10,7 @@ import hydra
 from hydra.errors import HydraException
 from omegaconf import DictConfig
 
+from saad_dl.cli.launchers import with_launcher
 from saad_dl.cli.overrides import first_of_sweep, tidy_overrides
 from saad_dl.errors import UserError
 from saad_dl.experiment.config import CONF_DIR, allow_user_code, choices, compose_settings
@@ -44,7 +45,8 @@ def launch(
     allow_user_code()
     if not any(flag.partition("=")[0] in ("--config-dir", "-cd") for flag in flags):
         own = [override for override in overrides if not override.lstrip("+~").startswith("hydra")]
-        compose_settings(first_of_sweep(own) if is_multirun(flags) else own, config_name)
+        settings = compose_settings(first_of_sweep(own) if is_multirun(flags) else own, config_name)
+        overrides = with_launcher(overrides, settings, is_multirun(flags))
     # Hydra then lets errors through, and `console.program` decides how to show them.
     os.environ["HYDRA_FULL_ERROR"] = "1"
     logging.getLogger("HYDRA").setLevel(logging.WARNING)

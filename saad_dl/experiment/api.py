@@ -49,6 +49,8 @@ def train(
                 name.partition(".")[2]: plain_value(v) for name, v in own.items()
             }
     _apply(composed, changes)
+    if composed["spread"].get("wait") is False:
+        raise UserError("spread.wait=false is for the command line. From Python, train waits for its run.")
     trials = None
     if not isinstance(data, str):
         composed["data"] = {"name": "trials"}

@@ -23,7 +23,7 @@ from saad_dl.splits import Fold, folds_from_table
 class Run:
     """The results in a run folder, which may have been moved since. `info` is its run.json."""
 
-    def __init__(self, path: "Path | str | Run", kinds: Sequence[str] = ("run",)) -> None:
+    def __init__(self, path: "Path | str | Run", kinds: Sequence[str] = ("run",), *, finishing: bool = False) -> None:
         self.path: Path = path.path if isinstance(path, Run) else Path(str(path)).expanduser()
         info = read_json(self.path / "run.json")
         if info is None:
@@ -34,7 +34,7 @@ class Run:
         check_format(info.get("format_version"), self.path)
         if info.get("kind", "run") not in kinds:
             raise UserError(f"{self.path} is not a training run. Give a folder that holds decoders/.")
-        if info["status"] != "complete":
+        if info["status"] != "complete" and not finishing:
             raise UserError(f"{self.path} is incomplete. Repeat its train.py command to finish it.")
         self.info: dict[str, Any] = info
 
@@ -113,9 +113,9 @@ class Run:
 
 
 def without_targets(settings: Settings) -> Settings:
-    """Saved settings without the trainer's callbacks and plugins, which building would call."""
+    """Saved settings without the trainer's callbacks and plugins or a cluster's setup, which would be called."""
     trainer = {key: value for key, value in settings["trainer"].items() if not isinstance(value, dict | list)}
-    return settings | {"trainer": trainer}
+    return settings | {"trainer": trainer, "spread": {"name": "here"}}
 
 
 def newest_run(folder: Path = Path("outputs")) -> Run:

@@ -3,7 +3,7 @@
 import logging
 import re
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -261,7 +261,11 @@ class Plan:
             raise UserError(
                 f"window_s={window_s:g} is longer than every test span of this split. Choose a shorter one."
             )
-        self.decoder.check(spec, self.fit_context())
+        context = self.fit_context()
+        if (self.settings.get("spread") or {}).get("name") == "slurm":
+            # A login node need not have the devices that the jobs get.
+            context = replace(context, trainer={**context.trainer, "accelerator": "cpu", "devices": 1})
+        self.decoder.check(spec, context)
         if short:
             names = _some(f"{trial.name} of {trial.subject}" for trial in short)
             logger.warning("Too short for a window of %g s, and left out: trial %s.", window_s, names)

@@ -166,7 +166,7 @@ class RunFolder:
         write_json(self.path / "run.json", (read_json(self.path / "run.json") or {}) | changes)
 
     def merge(self, plan: Plan) -> None:
-        """Join the finished jobs into the run's tables."""
+        """Join the finished jobs into the run's tables. `mark_complete` follows, once all else is written."""
         rows = pd.concat([self.rows(job) for job in plan.jobs], ignore_index=True)
         for role, name in (("test", "predictions"), ("val", "validation")):
             write_table(rows[rows["role"] == role].drop(columns="role"), self.path / f"{name}.parquet")
@@ -187,8 +187,20 @@ class RunFolder:
             table = pd.DataFrame(maps, columns=["model", "subject", "map", "channel", "x", "y", "z", "value"])
             means = table.groupby(["model", "subject", "map", "channel"], sort=False, as_index=False).mean()
             write_table(means, self.path / "scalp_maps.csv")
-        finished = datetime.now(UTC).isoformat(timespec="milliseconds")
-        self.update(status="complete", finished=finished, warnings=list(dict.fromkeys(warnings)))
+        self.update(warnings=list(dict.fromkeys(warnings)))
+
+    def mark_complete(self) -> None:
+        """Let readers take the folder for a result."""
+        self.update(status="complete", finished=datetime.now(UTC).isoformat(timespec="milliseconds"))
+
+    def notes(self, job: Job) -> dict[str, Any]:
+        """A finished job's curve, scalp maps and warnings."""
+        return read_json(self._files(job)[2]) or {}
+
+    @property
+    def info(self) -> dict[str, Any]:
+        """run.json as it is now; empty if there is none."""
+        return read_json(self.path / "run.json") or {}
 
     def _files(self, job: Job) -> tuple[Path, Path, Path]:
         table, marker = (self.path / "jobs" / f"{job.name}.{suffix}" for suffix in ("parquet", "json"))

@@ -1,60 +1,144 @@
 """A training run from start to end."""
 
+import copy
 import logging
-from collections.abc import Sequence
+import os
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 
 from saad_dl.data.trial import Trial
-from saad_dl.experiment.analysis import write_results
+from saad_dl.errors import UserError, check_choice
+from saad_dl.experiment import slurm
 from saad_dl.experiment.config import Settings
 from saad_dl.experiment.finished_run import Run
+from saad_dl.experiment.finishing import finish, relay, unfinished
 from saad_dl.experiment.fitting import Worker, preprocess_all
+from saad_dl.experiment.local_workers import check_local, run_locally
 from saad_dl.experiment.plan import Job, Plan, Task, make_plan
 from saad_dl.experiment.run_folder import RunFolder
-from saad_dl.experiment.sources import analyse_sources, source_of
 from saad_dl.experiment.terminal import describe_plan, summarise_data
 from saad_dl.experiment.tracking import Tracker, open_tracker
+from saad_dl.processes import exit_on_signals
 from saad_dl.progress import Progress
 
 logger = logging.getLogger(__name__)
 
 
 def run_training(settings: Settings, trials: Sequence[Trial] | None = None) -> Run | None:
-    """Plan and carry out a run; see `make_plan`. A dry run only describes the plan, and returns None."""
+    """Plan and carry out a run; see `make_plan`.
+
+    Returns None after a dry run, which only describes the plan, and when `spread.wait=false` leaves it to SLURM.
+    """
     plan = make_plan(settings, trials)
+    spread = _checked_spread(plan)
     if settings.get("dry_run"):
         print(describe_plan(plan))
         return None
-    return carry_out(plan)
+    if spread != "slurm" or plan.settings["spread"]["wait"]:
+        return carry_out(plan)
+    folder, pending = _open(plan)
+    if not pending:
+        return _complete(plan, folder, pending, analyse=True)
+    _submit(plan, folder, pending, analyse=True)
+    logger.info("The job that ends last writes the results to %s.", folder.path)
+    return None
 
 
 def carry_out(plan: Plan, *, analyse: bool = True) -> Run:
-    """Fit what the plan's run folder lacks and merge it; then, with `analyse`, score it and report."""
-    folder = RunFolder(plan.output_dir)
+    """Fit what the plan's run folder lacks and merge it; then, with `analyse`, score it and report.
+
+    The fits run where `spread` says, and this always waits for them.
+    """
+    _checked_spread(plan)
+    return _complete(plan, *_open(plan), analyse)
+
+
+def _checked_spread(plan: Plan) -> str:
+    spread = plan.settings.get("spread") or {"name": "here"}
+    check_choice("spread.name", spread.get("name"), ["here", "local", "slurm"])
+    if spread["name"] == "local":
+        check_local(spread)
+    elif spread["name"] == "slurm":
+        slurm.check_slurm(plan)
+    return str(spread["name"])
+
+
+def _open(plan: Plan) -> tuple[RunFolder, list[Task]]:
+    """The claimed run folder, and the tasks that it lacks."""
+    folder, job = RunFolder(plan.output_dir), os.environ.get("SLURM_JOB_ID")
+    overwrite = plan.settings.get("overwrite")
+    if (
+        overwrite
+        and job
+        and os.environ.get("SLURM_RESTART_COUNT")
+        and folder.info.get("overwritten_by") == job
+    ):
+        # A requeued job repeats its command, and what it finds is its own work.
+        plan = copy.copy(plan)
+        plan.settings = plan.settings | {"overwrite": False}
+    elif overwrite and (array := slurm.Array.working_on(folder)):
+        raise UserError(
+            f"overwrite=true: SLURM's job {array.id} still works in {folder.path}. First run: scancel {array.id}"
+        )
     folder.open(plan)
-    pending = [task for task in plan.tasks if not all(map(folder.is_finished, task))]
+    with folder.lock():
+        if overwrite and job:
+            folder.update(overwritten_by=job)
+        if pending := unfinished(folder, plan.tasks):
+            folder.update(status="incomplete")
     n_jobs, n_pending = len(plan.jobs), sum(map(len, pending))
     resumed = f", {n_jobs - n_pending} of them already finished" if n_pending < n_jobs else ""
     logger.info("%s on %s: %d fits%s.", plan.name, summarise_data(plan.trials), n_jobs, resumed)
-    with open_tracker(plan.settings, folder.path) as tracker:
-        try:
+    return folder, pending
+
+
+def _complete(plan: Plan, folder: RunFolder, pending: Sequence[Task], analyse: bool) -> Run:
+    spread = _checked_spread(plan) if pending else "here"
+    with exit_on_signals(), open_tracker(plan.settings, folder.path) as tracker:
+        if spread == "slurm":
+            # The lock is kept while merging, so that the last job leaves that to this process.
+            with _told_if_incomplete(plan, folder), folder.lock(slurm.WAITING):
+                if left := unfinished(folder, pending):
+                    array = _submit(plan, folder, left, analyse)
+                    array.wait(folder, left, f"Fitting {plan.name} as job {array.id}")
+                relay(folder, pending, tracker)
+                return finish(plan, folder, tracker, analyse)
+        with _told_if_incomplete(plan, folder):
             preprocess_all(plan, pending)
+            if spread == "local":
+                run_locally(plan, folder, pending)
+                # Another command's workers may have taken some, and are waited for.
+                left = unfinished(folder, pending)
+                relay(folder, [task for task in pending if task not in left], tracker)
+                pending = left
             _run_here(plan, folder, pending, tracker)
-        except BaseException:
-            n_finished = sum(map(folder.is_finished, plan.jobs))
-            folder.update(status="incomplete")
+        return finish(plan, folder, tracker, analyse)
+
+
+def _submit(plan: Plan, folder: RunFolder, tasks: Sequence[Task], analyse: bool) -> slurm.Array:
+    with folder.lock("submitting"):
+        if array := slurm.Array.working_on(folder):
+            logger.info("SLURM's job %s already works on this run.", array.id)
+            return array
+        preprocess_all(plan, tasks)
+        return slurm.submit(plan, folder, tasks, analyse)
+
+
+@contextmanager
+def _told_if_incomplete(plan: Plan, folder: RunFolder) -> Iterator[None]:
+    try:
+        yield
+    except BaseException:
+        if folder.info.get("status") != "complete":
             logger.warning(
                 "The run is incomplete: %d of %d fits are kept in %s. The same command resumes it.",
-                *(n_finished, n_jobs, folder.path),
+                *(sum(map(folder.is_finished, plan.jobs)), len(plan.jobs), folder.path),
             )
-            raise
-        with folder.lock():
-            folder.merge(plan)
-            run = Run(folder.path)
-            if analyse:
-                results = analyse_sources([source_of(run)])
-                write_results(results, folder.path, report=plan.settings["report"])
-                tracker.log_results(results)
-    return run
+            if array := slurm.Array.working_on(folder):
+                logger.info(
+                    "Its jobs go on, and the last writes the results. To end them: scancel %s", array.id
+                )
+        raise
 
 
 def _run_here(plan: Plan, folder: RunFolder, tasks: Sequence[Task], tracker: Tracker) -> None:

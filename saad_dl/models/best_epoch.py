@@ -71,9 +71,11 @@ class BestEpoch(pl.Callback):
     def on_train_epoch_end(self, trainer: pl.Trainer, network: Network) -> None:  # type: ignore[override]
         epoch = trainer.current_epoch + 1
         scores = network.validation_scores() if self._right else [(math.nan, math.nan)] * len(self.members)
-        for number, (train_loss, (loss, accuracy)) in enumerate(
-            zip(network.take_train_loss(), scores, strict=True)
-        ):
+        train_losses = network.take_train_loss()
+        if trainer.world_size > 1:
+            own = torch.tensor(train_losses, device=network.device)
+            train_losses = trainer.strategy.reduce(own, reduce_op="mean").tolist()
+        for number, (train_loss, (loss, accuracy)) in enumerate(zip(train_losses, scores, strict=True)):
             member = self.members[number]
             if member["stopped"]:
                 continue

@@ -1,0 +1,10 @@
+# Each job of a multirun is an element of a SLURM array. Its GPUs follow the trainer's devices.
+defaults:
+  - submitit_slurm
+  - _self_
+name: saad
+timeout_min: 240
+max_num_timeout: 3  # requeues after the time limit
+cpus_per_task: 2
+mem_gb: 8
+stderr_to_stdout: true

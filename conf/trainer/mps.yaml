@@ -1,0 +1,5 @@
+# Apple's GPU.
+defaults:
+  - auto
+  - _self_
+accelerator: mps

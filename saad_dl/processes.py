@@ -1,0 +1,157 @@
+"""Calls that run side by side, each in a process of joblib's with its own environment.
+
+The processes are kept for a short while, since importing Lightning anew takes longer than many a fit.
+"""
+
+import os
+import signal
+import sys
+import threading
+import time
+import warnings
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from concurrent.futures import FIRST_EXCEPTION, BrokenExecutor, wait
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any, TypeVar
+
+from saad_dl.errors import UserError
+
+T = TypeVar("T")
+#: What a scheduler sends before it ends a job.
+STOP_SIGNALS = [getattr(signal, name) for name in ("SIGTERM", "SIGUSR1", "SIGUSR2") if hasattr(signal, name)]
+_THREAD_VARIABLES = ("OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS", "VECLIB_MAXIMUM_THREADS")
+_IDLE_S = 20
+_POLL_S = 0.5
+
+
+def count_cores() -> int:
+    """The cores that this process may use, within a container's or a scheduler's limits."""
+    from joblib import cpu_count
+
+    allotted = os.environ.get("SLURM_CPUS_PER_TASK", "")
+    return min(cpu_count(), int(allotted)) if allotted.isdecimal() else cpu_count()
+
+
+def share_of_threads(n_processes: int) -> int:
+    """The threads of each of so many processes; never more than `OMP_NUM_THREADS`."""
+    share, limit = count_cores() // n_processes, os.environ.get("OMP_NUM_THREADS", "")
+    return max(min(share, int(limit)) if limit.isdecimal() else share, 1)
+
+
+def thread_variables(n_threads: int) -> dict[str, str]:
+    """The environment in which torch and every BLAS use so many threads."""
+    return dict.fromkeys(_THREAD_VARIABLES, str(n_threads))
+
+
+@contextmanager
+def exit_on_signals() -> Iterator[None]:
+    """Let a stop signal that nobody else handles unwind the stack, and exit with 128 plus its number."""
+    in_main_thread = threading.current_thread() is threading.main_thread()
+    free = [each for each in STOP_SIGNALS if in_main_thread and signal.getsignal(each) == signal.SIG_DFL]
+    for each in free:
+        signal.signal(each, lambda number, _: sys.exit(128 + number))
+    try:
+        yield
+    finally:
+        for each in free:
+            signal.signal(each, signal.SIG_DFL)
+
+
+class _Process:
+    def __init__(self, environment: Mapping[str, str]) -> None:
+        from joblib.externals.loky import ProcessPoolExecutor
+
+        self.surroundings, self.started = _surroundings(environment), time.time()
+        self.source_files: list[str] = []
+        self.executor = ProcessPoolExecutor(
+            1, timeout=_IDLE_S, initializer=_serve, initargs=(os.getpid(),), env=dict(environment)
+        )
+
+    def suits(self, environment: Mapping[str, str]) -> bool:
+        """Whether a new process would be the same; it would not if the user has edited a module."""
+        edited = (not f.exists() or f.stat().st_mtime >= self.started for f in map(Path, self.source_files))
+        return self.surroundings == _surroundings(environment) and not any(edited)
+
+    def end(self) -> None:
+        self.executor.shutdown(kill_workers=True)
+
+
+_IDLE: list[_Process] = []
+
+
+def end_idle_processes() -> None:
+    """End the processes that are kept for further calls."""
+    while _IDLE:
+        _IDLE.pop().end()
+
+
+def run_side_by_side(
+    calls: Sequence[Callable[[], T]],
+    environments: Sequence[Mapping[str, str]],
+    while_waiting: Callable[[], None] = lambda: None,
+) -> list[T]:
+    """The results of `calls`, which all run at once. The first error ends the others and is raised here."""
+    processes = [_take(environment) for environment in environments]
+    end_idle_processes()
+    try:
+        futures = [each.executor.submit(_call, call) for each, call in zip(processes, calls, strict=True)]
+        while True:
+            done, running = wait(futures, _POLL_S, FIRST_EXCEPTION)
+            while_waiting()
+            # One process's mistake or death breaks the connections of those that work with it.
+            errors = [error for future in done if (error := future.exception())]
+            if errors:
+                raise min(errors, key=lambda error: not isinstance(error, UserError | BrokenExecutor))
+            if not running:
+                break
+    except BaseException as error:
+        for process in processes:
+            process.end()
+        if isinstance(error, BrokenExecutor):
+            raise UserError(
+                "A worker process was killed, most often for lack of memory. Use fewer workers or devices."
+            ) from error
+        raise
+    for process, future in zip(processes, futures, strict=True):
+        process.source_files = future.result()[1]
+    _IDLE.extend(processes)
+    return [future.result()[0] for future in futures]
+
+
+def _take(environment: Mapping[str, str]) -> _Process:
+    for process in _IDLE:
+        if process.suits(environment):
+            _IDLE.remove(process)
+            return process
+    return _Process(environment)
+
+
+def _surroundings(environment: Mapping[str, str]) -> tuple[Any, ...]:
+    inherited = {name: value for name, value in os.environ.items() if name.startswith(("SAAD_", "CUDA_"))}
+    return Path.cwd(), list(sys.path), inherited | dict(environment)
+
+
+def _serve(parent: int) -> None:
+    """Signals reach a whole process group, and the parent alone decides what follows from them."""
+    for each in (signal.SIGINT, *STOP_SIGNALS):
+        signal.signal(each, signal.SIG_IGN)
+    if not os.environ.get("SAAD_DEBUG"):
+        warnings.simplefilter("ignore")
+
+    def end_with_parent() -> None:
+        while os.getppid() == parent:
+            time.sleep(_POLL_S)
+        os._exit(1)
+
+    if os.name == "posix":
+        threading.Thread(target=end_with_parent, daemon=True).start()
+
+
+def _call(call: Callable[[], T]) -> tuple[T, list[str]]:
+    result = call()
+    files = (getattr(module, "__dict__", {}).get("__file__") for module in list(sys.modules.values()))
+    installed = (sys.prefix + os.sep + "lib", sys.base_prefix + os.sep + "lib", str(Path(__file__).parent))
+    return result, [
+        f for f in files if isinstance(f, str) and not f.startswith(installed) and Path(f).exists()
+    ]
