@@ -49,6 +49,8 @@ def tidy_overrides(arguments: Sequence[str], multirun: bool = False) -> list[str
                 tidied.insert(0, "split=across_datasets")
         elif key == "channels" and value.startswith("["):
             key = "channels.names"
+        elif key == "channels":
+            value = ",".join(_quoted(name) if name.isdigit() else name for name in value.split(","))
         is_text = bool(_TEXT_KEYS.fullmatch(key)) and value != "null" and not (multirun and "," in value)
         if is_text:
             value = _quoted(value)

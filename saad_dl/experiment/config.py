@@ -106,7 +106,8 @@ def _compose(overrides: Sequence[str], config_name: str) -> DictConfig:
     GlobalHydra.instance().clear()
     try:
         with initialize_config_dir(str(CONF_DIR), version_base="1.3"):
-            return compose(config_name, list(overrides))
+            # Hydra reads the 32 of channels=32 as a number, which cannot name a config.
+            return compose(config_name, [re.sub(r"^channels=(\d+)$", r"channels='\1'", o) for o in overrides])
     finally:
         GlobalHydra.instance().hydra = outer
 
