@@ -11,6 +11,7 @@ from saad_dl.data.trial import Trial, natural_key
 from saad_dl.errors import UserError, check_choice, check_number, suggestion
 from saad_dl.splits import groups
 from saad_dl.splits.fold import Fold, Role, Span
+from saad_dl.splits.held_out import leave_trial_out
 from saad_dl.splits.leaks import ROLES, check_leaks
 from saad_dl.splits.pieces import TOLERANCE_S, by_trial, labelled_pieces
 from saad_dl.splits.units import require
@@ -60,7 +61,8 @@ def make_folds(
     folds = []
     for name, group in _fit_groups(groups.in_order(trials), fit_per).items():
         try:
-            folds += _run(scheme, group, settings)
+            across = fit_per is not None and scheme is leave_trial_out
+            folds += _run(scheme, _without_lone_trials(group, name) if across else group, settings)
         except UserError as error:
             if fit_per is None:
                 raise
@@ -131,6 +133,16 @@ def _fit_groups(trials: list[Trial], fit_per: str | None) -> dict[str, list[Tria
             trial
         )
     return {name: found[name] for name in sorted(found, key=natural_key)}
+
+
+def _without_lone_trials(trials: list[Trial], group: str) -> list[Trial]:
+    """A subject who missed a recording, as one of AV-GC-AAD did, sits that group out."""
+    counts = Counter(trial.subject for trial in trials)
+    lone = [subject for subject, count in counts.items() if count == 1]
+    if len(lone) in (0, len(counts)):
+        return trials
+    logger.warning(f"Subject {groups.name_some(lone)} has one trial in {group}, and is left out of it.")
+    return [trial for trial in trials if trial.subject not in lone]
 
 
 def _run(scheme: Scheme, trials: list[Trial], settings: dict[str, Any]) -> list[Fold]:
