@@ -5,8 +5,8 @@ from collections.abc import Mapping, Sequence
 
 from saad_dl.experiment.config import Settings
 from saad_dl.experiment.evaluation import Evaluation
-from saad_dl.experiment.study import run_study
-from saad_dl.experiment.study_plan import StudyPlan, most_steps, plan_study
+from saad_dl.experiment.preset_plan import PresetPlan, most_steps, plan_preset
+from saad_dl.experiment.preset_run import run_preset
 from saad_dl.experiment.terminal import summarise_data, text_table
 from saad_dl.report import text_tables
 
@@ -15,21 +15,21 @@ logger = logging.getLogger(__name__)
 
 def experiment_job(settings: Settings, overrides: Sequence[str]) -> None:
     """State the cost of the preset in `settings`, then run it unless this is a dry run."""
-    study = plan_study(settings, overrides)
-    print(describe_study(study), flush=True)
-    for line in _skipped(study):
+    experiment = plan_preset(settings, overrides)
+    print(describe_cost(experiment), flush=True)
+    for line in _skipped(experiment):
         logger.warning("%s", line)
     if settings["dry_run"]:
-        print(f"A real run would write to {study.output_dir}. Nothing was trained.")
+        print(f"A real run would write to {experiment.output_dir}. Nothing was trained.")
     else:
-        print(describe_outcome(study, run_study(study)))
+        print(describe_outcome(experiment, run_preset(experiment)))
 
 
-def describe_study(study: StudyPlan) -> str:
+def describe_cost(experiment: PresetPlan) -> str:
     """Each run with its number of fits, and the whole cost."""
     rows, n_steps = [], 0
-    for plan in study.plans:
-        using = [planned for planned in study.parts if plan in planned.plans.values()]
+    for plan in experiment.plans:
+        using = [planned for planned in experiment.parts if plan in planned.plans.values()]
         names = dict.fromkeys(name for each in using for name, own in each.plans.items() if own is plan)
         parts = " ".join(planned.part.name for planned in using)
         steps = most_steps(plan)
@@ -37,16 +37,16 @@ def describe_study(study: StudyPlan) -> str:
         counts = [len(plan.folds), len(plan.windows_s), len(plan.seeds), f"{len(plan.jobs):,}"]
         rows.append([" = ".join(names), parts, *counts, f"{steps:,}" if steps else ""])
     header = ["variant", "parts", "folds", "windows", "seeds", "fits", "optimiser steps"]
-    cost = f"Cost: {sum(len(plan.jobs) for plan in study.plans):,} fits"
+    cost = f"Cost: {sum(len(plan.jobs) for plan in experiment.plans):,} fits"
     if n_steps:
         cost += f" and at most {n_steps:,} optimiser steps"
-    lines = [f"{study.preset.title}, on {summarise_data(study.plans[0].trials)}.", f"{cost}.", ""]
+    lines = [f"{experiment.preset.title}, on {summarise_data(experiment.plans[0].trials)}.", f"{cost}.", ""]
     hint = "To do less, set experiment.only=[parts or variants]"
     hint += ", data.subjects, seeds or trainer.max_epochs." if n_steps else " or data.subjects."
     return "\n".join([*lines, text_table(header, rows, n_left=2), "", hint])
 
 
-def describe_outcome(study: StudyPlan, evaluations: Mapping[str, Evaluation]) -> str:
+def describe_outcome(experiment: PresetPlan, evaluations: Mapping[str, Evaluation]) -> str:
     """Each part's finding, tables and report."""
     lines = []
     for evaluation in evaluations.values():
@@ -58,11 +58,11 @@ def describe_outcome(study: StudyPlan, evaluations: Mapping[str, Evaluation]) ->
         for table in tables:
             lines += [text_table(table.header, table.rows, table.n_names), table.caption, ""]
         lines.append(f"Report: {report}" if report.exists() else f"Tables: {evaluation.path}")
-    return "\n".join([*lines, "", *_skipped(study), f"Experiment folder: {study.output_dir}"])
+    return "\n".join([*lines, "", *_skipped(experiment), f"Experiment folder: {experiment.output_dir}"])
 
 
-def _skipped(study: StudyPlan) -> list[str]:
+def _skipped(experiment: PresetPlan) -> list[str]:
     by_reason: dict[str, list[str]] = {}
-    for what, reason in study.skipped.items():
+    for what, reason in experiment.skipped.items():
         by_reason.setdefault(reason, []).append(what)
     return [f"Skipped {', '.join(names)}. {reason}" for reason, names in by_reason.items()]

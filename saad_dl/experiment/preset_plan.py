@@ -38,8 +38,8 @@ class PlannedPart:
 
 
 @dataclass
-class StudyPlan:
-    """Build one with `plan_study`. `skipped` gives the reason for each part or variant that is left out."""
+class PresetPlan:
+    """Build one with `plan_preset`. `skipped` gives the reason for each part or variant that is left out."""
 
     preset: Preset
     settings: Settings
@@ -77,7 +77,7 @@ def most_steps(plan: Plan) -> int:
     return epochs * sum(math.ceil(count / batch_size) for count in n_windows)
 
 
-def plan_study(settings: Settings, overrides: Sequence[str]) -> StudyPlan:
+def plan_preset(settings: Settings, overrides: Sequence[str]) -> PresetPlan:
     """Plan the preset in `settings`, which were composed from the user's `overrides`.
 
     A variant that the data cannot serve, for want of speech, stories, channels or subjects, is skipped.
@@ -114,7 +114,7 @@ def plan_study(settings: Settings, overrides: Sequence[str]) -> StudyPlan:
     # The simulator's signals follow from the overrides, and a part may lay them out in its own way.
     trials = next(iter(planner.read.values()))[0]
     files = "" if trials[0].simulated else _files_of(trials)
-    return StudyPlan(preset, settings, parts, skipped, digest(preset.name, changes, files))
+    return PresetPlan(preset, settings, parts, skipped, digest(preset.name, changes, files))
 
 
 class _Planner:
