@@ -30,8 +30,8 @@ def with_launcher(overrides: Sequence[str], settings: Settings, multirun: bool) 
     for key in ("hydra.launcher.tasks_per_node", "hydra.launcher.nodes"):
         if given.get(key, "1") != "1":
             raise UserError(
-                f"{key}={given[key]} contradicts trainer.devices={trainer.get('devices', 1)}: a job is one task, "
-                f"which starts a process per device itself. Leave {key} out."
+                f"{key}={given[key]} contradicts trainer.devices={trainer.get('devices', 1)}: a job is one "
+                f"task, which starts a process per device itself. Leave {key} out."
             )
     key = "hydra.launcher.gpus_per_node"
     if key in given:

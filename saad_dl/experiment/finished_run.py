@@ -23,7 +23,9 @@ from saad_dl.splits import Fold, folds_from_table
 class Run:
     """The results in a run folder, which may have been moved since. `info` is its run.json."""
 
-    def __init__(self, path: "Path | str | Run", kinds: Sequence[str] = ("run",), *, finishing: bool = False) -> None:
+    def __init__(
+        self, path: "Path | str | Run", kinds: Sequence[str] = ("run",), *, finishing: bool = False
+    ) -> None:
         self.path: Path = path.path if isinstance(path, Run) else Path(str(path)).expanduser()
         info = read_json(self.path / "run.json")
         if info is None:
@@ -113,7 +115,7 @@ class Run:
 
 
 def without_targets(settings: Settings) -> Settings:
-    """Saved settings without the trainer's callbacks and plugins or a cluster's setup, which would be called."""
+    """Saved settings without callbacks, plugins and a cluster's shell lines, which would be run."""
     trainer = {key: value for key, value in settings["trainer"].items() if not isinstance(value, dict | list)}
     return settings | {"trainer": trainer, "spread": {"name": "here"}}
 

@@ -19,7 +19,7 @@ from saad_dl.storage import atomic_path
 
 
 def share_out(tasks: Sequence[Task], n_workers: int) -> list[list[Task]]:
-    """Nearly equal runs of neighbouring tasks, since neighbours reuse each other's signals and covariances."""
+    """Nearly equal runs of neighbouring tasks, since neighbours share signals and covariances."""
     n_shares = min(n_workers, len(tasks))
     return [
         list(tasks[len(tasks) * n // n_shares : len(tasks) * (n + 1) // n_shares]) for n in range(n_shares)
@@ -28,7 +28,7 @@ def share_out(tasks: Sequence[Task], n_workers: int) -> list[list[Task]]:
 
 @dataclass(frozen=True)
 class StoredPlan:
-    """A plan in a file, with all that a worker needs to load it. Workers never read or split the data anew."""
+    """A plan in a file, with all that a worker needs to load it. No worker splits the data anew."""
 
     file: Path
     checksum: str

@@ -76,8 +76,9 @@ def check_slurm(plan: Plan) -> None:
     for key, value in spread["additional_parameters"].items():
         if key.replace("-", "_") in ("nodes", "ntasks", "ntasks_per_node") and str(value) != "1":
             raise UserError(
-                f"spread.additional_parameters.{key}={value} contradicts trainer.devices={trainer.get('devices')}: "
-                "a job is one task, which starts a process per device itself. Raise spread.workers for more jobs."
+                f"spread.additional_parameters.{key}={value} contradicts "
+                f"trainer.devices={trainer.get('devices')}: a job is one task, which starts a process per "
+                "device itself. Raise spread.workers for more jobs."
             )
     gpus_to_request(trainer, "spread.gpus", spread["gpus"])
     if "%" in str(plan.output_dir.absolute()):
@@ -149,7 +150,7 @@ class Array:
         return array if array.is_queued() else None
 
     def is_queued(self) -> bool:
-        """Whether a job waits or runs. It asks `squeue`, since not every cluster keeps accounts for `sacct`."""
+        """Whether a job waits or runs. It asks `squeue`, since `sacct` does not work on every cluster."""
         if self.local_jobs:
             return not all(job.done() for job in self.local_jobs)
         command = ["squeue", "--noheader", "--format=%k", f"--jobs={self.id}"]
@@ -178,7 +179,8 @@ class Array:
                 else "They were cancelled, or ran out of time or memory (spread.timeout_min, spread.mem_gb)."
             )
             raise UserError(
-                f"The jobs of {self.id} ended with {sum(map(len, left))} fits to do. {cause} Logs: {self.logs}"
+                f"The jobs of {self.id} ended with {sum(map(len, left))} fits to do. {cause} "
+                f"Logs: {self.logs}"
             )
 
 

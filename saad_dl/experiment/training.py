@@ -27,7 +27,7 @@ logger = logging.getLogger(__name__)
 def run_training(settings: Settings, trials: Sequence[Trial] | None = None) -> Run | None:
     """Plan and carry out a run; see `make_plan`.
 
-    Returns None after a dry run, which only describes the plan, and when `spread.wait=false` leaves it to SLURM.
+    Returns None after a dry run, which only describes the plan, and with `spread.wait=false`.
     """
     plan = make_plan(settings, trials)
     spread = _checked_spread(plan)
@@ -78,7 +78,8 @@ def _open(plan: Plan) -> tuple[RunFolder, list[Task]]:
         plan.settings = plan.settings | {"overwrite": False}
     elif overwrite and (array := slurm.Array.working_on(folder)):
         raise UserError(
-            f"overwrite=true: SLURM's job {array.id} still works in {folder.path}. First run: scancel {array.id}"
+            f"overwrite=true: SLURM's job {array.id} still works in {folder.path}. "
+            f"First run: scancel {array.id}"
         )
     folder.open(plan)
     with folder.lock():

@@ -1,7 +1,7 @@
 """DDP for one fit: a process per device, started by the process that owns the run.
 
-Lightning's own launchers would run the user's script again in each rank, which fails in notebooks and multiruns,
-and would open their rendezvous to the network.
+Lightning's own launchers would run the user's script again in each rank, which fails in notebooks and
+multiruns, and would open their rendezvous to the network.
 """
 
 import json

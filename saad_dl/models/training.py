@@ -75,7 +75,8 @@ def make_trainer(
     strategy = arguments.pop("strategy", "auto")
     if not isinstance(strategy, str) or strategy not in ("auto", *DDP_NAMES):
         raise UserError(
-            f"trainer.strategy={strategy} is not supported. Choose auto, ddp or ddp_find_unused_parameters_true."
+            f"trainer.strategy={strategy} is not supported. "
+            "Choose auto, ddp or ddp_find_unused_parameters_true."
         )
     try:
         with quiet_lightning():
@@ -117,7 +118,7 @@ class LastEpoch(pl.Callback):
 
 
 class _KeepSigterm(pl.Callback):
-    """Gives SIGTERM back to its owner. Lightning would exit with status 0, and before submitit can requeue."""
+    """Gives SIGTERM back to its owner. Lightning would exit with status 0, before submitit can requeue."""
 
     def __init__(self) -> None:
         self.handler = signal.getsignal(signal.SIGTERM)

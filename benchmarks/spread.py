@@ -1,0 +1,43 @@
+"""Two workers against one, each on a single thread. Both times include starting the workers."""
+
+import os
+import tempfile
+import time
+from pathlib import Path
+from unittest import mock
+
+import pandas as pd
+
+import saad_dl
+from saad_dl.processes import end_idle_processes
+
+
+def measure(n_subjects: int = 4, n_epochs: int = 60, trial_s: float = 60) -> list[dict]:
+    settings = {"data.n_subjects": n_subjects, "data.trial_s": trial_s, "trainer.max_epochs": n_epochs}
+    settings |= {"model.patience": None, "pool_subjects": False, "trainer": "cpu", "report": False}
+    times, runs = {}, {}
+    with tempfile.TemporaryDirectory() as folder, mock.patch.dict(os.environ, SAAD_CACHE_DIR=folder):
+        # This fills the cache, so that neither side pays for it.
+        saad_dl.train("cnn", settings=settings | {"trainer.max_epochs": 0}, output_dir=Path(folder, "warm"))
+        for n_workers in (1, 2):
+            spread = {"spread": "local", "spread.workers": n_workers, "spread.threads": 1}
+            started = time.perf_counter()
+            run = saad_dl.train("cnn", settings=settings | spread, output_dir=Path(folder, str(n_workers)))
+            times[n_workers], runs[n_workers] = time.perf_counter() - started, run.predictions
+            end_idle_processes()
+    pd.testing.assert_frame_equal(runs[2], runs[1], check_exact=True)
+    return [
+        {
+            "work": f"{len(run.info['decoders'])} CNN fits of {n_epochs} epochs, simulated, on two workers",
+            "peer": "one single-threaded worker",
+            "ours_s": times[2],
+            "peer_s": times[1],
+            "target": 1.6,
+        }
+    ]
+
+
+if __name__ == "__main__":
+    for row in measure():
+        ours, theirs = row["ours_s"], row["peer_s"]
+        print(f"{row['work']}: {ours:.1f} s, {row['peer']} {theirs:.1f} s, {theirs / ours:.2f}x")
