@@ -19,6 +19,7 @@ Examples:
   python evaluate.py predictions=[from_matlab.csv] smoothing.p_switch=[0.01,0.001]
 
 Without arguments it takes the newest run in outputs/, and adds FB-CSP and the HMM.
+audit=true refits each model to check for trial fingerprints, gaze and dependent scores.
 """
 
 

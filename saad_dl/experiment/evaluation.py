@@ -12,6 +12,7 @@ import yaml
 from saad_dl.data.trial import Trial
 from saad_dl.errors import UserError
 from saad_dl.experiment.analysis import ModelInfo, Results, check_smoothing, write_results
+from saad_dl.experiment.audit import Audit, check_audit, run_audit
 from saad_dl.experiment.building import load_trials
 from saad_dl.experiment.config import Settings, compose_settings
 from saad_dl.experiment.finished_run import Run, newest_run
@@ -75,39 +76,17 @@ def run_evaluation(settings: Settings, trials: Sequence[Trial] | None = None) ->
     runs = _open_runs(settings)
     tables = [Path(str(path)).expanduser() for path in as_list(settings["predictions"])]
     foreign = [source for path in tables for source in _foreign_sources(path)]
+    congruent = [str(name) for name in as_list(settings.get("congruent_conditions"))]
     check_smoothing(settings["smoothing"])
     check_retests(settings["retest"])
-    data = RunData(trials)
+    check_audit(settings["audit"], congruent, runs)
+    data, audit = RunData(trials), None
 
     with collect_warnings() as warnings:
-        other = (
-            load_trials({"data": settings["data"], "labels": runs[0].settings["labels"]})
-            if runs and settings.get("data")
-            else None
-        )
+        other = _other_trials(settings, runs)
         plans = _plan_baselines(settings, runs, data)
-        deciding = {key: value for key, value in settings.items() if key in ("smoothing", "retest", "audit")}
-        inputs = [
-            [run.info["identity"] for run in runs],
-            [plan.identity for plan in plans],
-            list(map(file_digest, tables)),
-        ]
-        identity = digest(
-            deciding, inputs, other and [trial.fingerprint for trial in other], settings.get("data")
-        )
-        path = Path(str(settings["output_dir"] or Path("outputs", f"evaluation-{identity[:8]}"))).expanduser()
-        if (path / "decoders").exists():
-            raise UserError(f"output_dir: {path} holds a run. An evaluation needs a folder of its own.")
-        folder = RunFolder(path)
-        with folder.lock():
-            claim(path, identity, settings["overwrite"])
-            info = {"kind": "evaluation", "identity": identity, "runs": [str(run.path) for run in runs]}
-            write_json(path / "run.json", provenance() | info | {"status": "incomplete"})
-            write_text(path / "config.yaml", yaml.safe_dump(settings, sort_keys=False, allow_unicode=True))
-        for plan in plans:
-            plan.settings["output_dir"] = str(path / "baselines" / f"{slug(plan.name)}-{plan.identity[:8]}")
-        baselines = [carry_out(plan, analyse=False) for plan in plans]
-
+        folder = _claim_folder(settings, runs, _identity(settings, runs, plans, tables, other))
+        baselines = [_fit_baseline(plan, folder.path) for plan in plans]
         compared = dict(zip(_distinct_names(runs, baselines, foreign), [*runs, *baselines], strict=False))
         sources = [
             (source_of(run) if other is None else score_on(run, other)).named(name)
@@ -117,22 +96,78 @@ def run_evaluation(settings: Settings, trials: Sequence[Trial] | None = None) ->
             for label, changes in (settings["retest"] or {}).items():
                 sources.append(retest(run, data.of(run), f"{name}, {label}", changes))
         sources += foreign
+        if settings["audit"]:
+            # A refit on a run's own data says nothing about its accuracy on other data.
+            refitted = compared if other is None else {}
+            audit = run_audit(sources, refitted, data.of, folder.path / "audit", congruent)
 
+    if other is None and len({run.info["folds_id"] for run in runs}) == 1:
+        write_table(folds_to_table(runs[0].folds), folder.path / "folds.csv")
+    return _conclude(settings, folder, sources, warnings, audit)
+
+
+def _other_trials(settings: Settings, runs: Sequence[Run]) -> list[Trial] | None:
+    """The data on which to score the saved decoders in place of their own test windows, if there are any."""
+    if not settings.get("data"):
+        return None
+    return load_trials({"data": settings["data"], "labels": runs[0].settings["labels"]})
+
+
+def _identity(
+    settings: Settings,
+    runs: Sequence[Run],
+    plans: Sequence[Plan],
+    tables: Sequence[Path],
+    other: Sequence[Trial] | None,
+) -> str:
+    deciding = {key: value for key, value in settings.items() if key in ("smoothing", "retest", "audit")}
+    inputs = [
+        [run.info["identity"] for run in runs],
+        [plan.identity for plan in plans],
+        list(map(file_digest, tables)),
+    ]
+    return digest(deciding, inputs, other and [trial.fingerprint for trial in other], settings.get("data"))
+
+
+def _claim_folder(settings: Settings, runs: Sequence[Run], identity: str) -> RunFolder:
+    path = Path(str(settings["output_dir"] or Path("outputs", f"evaluation-{identity[:8]}"))).expanduser()
+    if (path / "decoders").exists():
+        raise UserError(f"output_dir: {path} holds a run. An evaluation needs a folder of its own.")
+    folder = RunFolder(path)
+    with folder.lock():
+        claim(path, identity, settings["overwrite"])
+        info = {"kind": "evaluation", "identity": identity, "runs": [str(run.path) for run in runs]}
+        write_json(path / "run.json", provenance() | info | {"status": "incomplete"})
+        write_text(path / "config.yaml", yaml.safe_dump(settings, sort_keys=False, allow_unicode=True))
+    return folder
+
+
+def _fit_baseline(plan: Plan, path: Path) -> Run:
+    plan.settings["output_dir"] = str(path / "baselines" / f"{slug(plan.name)}-{plan.identity[:8]}")
+    return carry_out(plan, analyse=False)
+
+
+def _conclude(
+    settings: Settings, folder: RunFolder, sources: Sequence[Source], warnings: list[str], audit: Audit | None
+) -> Evaluation:
+    """Analyse the sources, and write and log the results."""
     results = analyse_sources(
         sources,
         warnings,
         smoothing=settings["smoothing"],
+        audit=audit and audit.outcomes,
         published=settings["published"],
         title=settings["title"],
     )
-    write_table(join(sources), path / "predictions.parquet")
-    if other is None and len({run.info["folds_id"] for run in runs}) == 1:
-        write_table(folds_to_table(runs[0].folds), path / "folds.csv")
-    write_results(results, path, report=settings["report"])
+    if audit:
+        results.feature_shift = audit.feature_shift
+        write_json(folder.path / "audit.json", audit.outcomes)
+    write_table(join(sources), folder.path / "predictions.parquet")
+    write_results(results, folder.path, report=settings["report"])
     folder.update(status="complete", warnings=results.warnings, notes=results.notes)
-    with open_tracker(settings, path) as tracker:
+    with open_tracker(settings, folder.path) as tracker:
         tracker.log_results(results)
-    return Evaluation(path, results)
+    return Evaluation(folder.path, results)
 
 
 def _open_runs(settings: Settings) -> list[Run]:
@@ -142,9 +177,7 @@ def _open_runs(settings: Settings) -> list[Run]:
     if not runs and not settings["predictions"]:
         runs = [newest_run()]
         logger.info("Evaluating the newest run, %s.", runs[0].path)
-    if not runs and (
-        needs_runs := [key for key in ("baselines", "data", "retest", "audit") if settings.get(key)]
-    ):
+    if not runs and (needs_runs := [key for key in ("baselines", "data", "retest") if settings.get(key)]):
         raise UserError(
             f"{needs_runs[0]} needs a run's folds and EEG, which a predictions table lacks. Add runs=[...]."
         )
@@ -186,7 +219,7 @@ def _plan_baselines(settings: Settings, runs: Sequence[Run], data: RunData) -> l
 
 
 def _distinct_names(runs: Sequence[Run], baselines: Sequence[Run], foreign: Sequence[Source]) -> list[str]:
-    """Each run's own name; where that repeats, with its folder, or for a baseline with the run whose folds it has."""
+    """Each run's name; one that repeats gains its folder, or a baseline's that of the run it follows."""
     everything = [*runs, *baselines]
     counts = Counter([*(run.info["name"] for run in everything), *(source.info.name for source in foreign)])
     names: list[str] = []

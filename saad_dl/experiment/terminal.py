@@ -1,6 +1,7 @@
 """Plain-text tables for the terminal."""
 
 import io
+import textwrap
 from collections import Counter
 from collections.abc import Iterable, Sequence
 from pathlib import Path
@@ -11,6 +12,7 @@ from saad_dl.data.trial import Trial, classes_of, subjects_of
 from saad_dl.experiment.finished_run import Run
 from saad_dl.experiment.plan import Plan
 from saad_dl.preprocessing.windows import labelled_parts
+from saad_dl.report.audit_text import audit_lines
 from saad_dl.report.results import Results
 from saad_dl.splits import Role, describe_split
 
@@ -149,6 +151,9 @@ def describe_evaluation(results: Results, path: Path) -> str:
                 ["model", "smoother", *varied, "steady state", "all windows", "switch time (s)"], rows, 2
             ),
         ]
+    for line in audit_lines(results):
+        text = f"Audit of {line['model']}, {line['check']}: {line['verdict']}. {line['summary']}"
+        lines += ["", textwrap.fill(text, 110, subsequent_indent="  ")]
     report = path / "report.html"
     return "\n".join(
         [*lines, "", f"Evaluation folder: {path}", *([f"Report: {report}"] if report.exists() else [])]

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from saad_dl.progress import track
-from saad_dl.report import text_tables
+from saad_dl.report import audit_text, text_tables
 from saad_dl.report.results import Results
 from saad_dl.storage import atomic_path, write_text
 
@@ -55,7 +55,7 @@ def write_report(results: Results, folder: Path) -> None:
         results=results,
         sections=sections,
         splits=_splits(results),
-        audit=_audit_lines(results),
+        audit=audit_text.audit_lines(results),
         open_rows=_OPEN_ROWS,
     )
     write_text(folder / "report.html", page)
@@ -71,11 +71,13 @@ def remove_report(folder: Path) -> None:
 
 def _sections() -> dict[str, Any]:
     """The page from top to bottom. Each function gives a table, a drawing, or None when it has no data."""
-    from saad_dl.report import accuracy_figures, scalp_figure, smoothing_figures
+    from saad_dl.report import accuracy_figures, audit_figure, scalp_figure, smoothing_figures
 
     return {
         "accuracy": text_tables.main_table,
         "published": text_tables.published_table,
+        "audit_tests": audit_text.audit_table,
+        "feature_shift": audit_figure.feature_shift,
         "accuracy_by_window": accuracy_figures.by_window,
         "subjects": accuracy_figures.by_subject,
         "details": text_tables.detail_table,
@@ -133,18 +135,3 @@ def _splits(results: Results) -> dict[str, list[str]]:
     for info in results.models:
         splits.setdefault(info.split, []).append(info.name)
     return splits
-
-
-def _audit_lines(results: Results) -> list[dict[str, Any]]:
-    """One line per model and check, flagged ones first."""
-    lines = [
-        {
-            "model": model,
-            "check": check.replace("_", " "),
-            "verdict": "no answer" if outcome is None else "flagged" if outcome["flagged"] else "clear",
-            "summary": "These data cannot answer it." if outcome is None else outcome.get("summary", ""),
-        }
-        for model, checks in results.audit.items()
-        for check, outcome in checks.items()
-    ]
-    return sorted(lines, key=lambda line: line["verdict"] != "flagged")

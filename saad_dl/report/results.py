@@ -46,6 +46,8 @@ class Results:
         One row per subject and setting.
     summary, mesd_summary, condition_summary, smoothing_summary, over_time, confusion
         Over subjects.
+    audit, feature_shift
+        The content of audit.json, and the points of the audit's picture of the features.
     """
 
     title: str
@@ -72,6 +74,7 @@ class Results:
     curves: pd.DataFrame = field(default_factory=pd.DataFrame)
     scalp_maps: pd.DataFrame = field(default_factory=pd.DataFrame)
     published: pd.DataFrame = field(default_factory=pd.DataFrame)
+    feature_shift: pd.DataFrame = field(default_factory=pd.DataFrame)
 
     @property
     def simulated(self) -> bool:
