@@ -67,6 +67,11 @@ def make_trainer(
     """A Trainer from the `trainer` settings, in which None means the default. Several devices mean DDP."""
     arguments: dict[str, Any] = _TRAINER_DEFAULTS | {k: v for k, v in settings.items() if v is not None}
     check_one_node(arguments)
+    if (precision := str(arguments.get("precision"))) in ("16-true", "bf16-true", "64-true", "64"):
+        raise UserError(
+            f"trainer.precision={precision} would change the weights' type, which is float32. "
+            "Choose 32-true, bf16-mixed or 16-mixed."
+        )
     arguments["callbacks"] = [*callbacks, *_as_list(arguments.get("callbacks"))]
     arguments["plugins"] = _as_list(arguments.get("plugins"))
     if any(isinstance(plugin, ClusterEnvironment) for plugin in arguments["plugins"]):

@@ -1,3 +1,4 @@
+import os
 import subprocess
 import sys
 
@@ -27,7 +28,10 @@ def test_a_local_multirun_finds_the_users_model_and_gives_each_job_its_settings(
     (tmp_path / "mine.py").write_text("from tests.spreading import NearestMean as Mine\n")
     command = [sys.executable, ROOT / "train.py", "-m", "hydra/launcher=local", "hydra.launcher.n_jobs=2"]
     subprocess.run(
-        [*command, "model=riemann", "channels=all,mine", *TINY_ARGUMENTS], cwd=tmp_path, check=True
+        [*command, "model=mine", "seed=3,4", *TINY_ARGUMENTS],
+        cwd=tmp_path,
+        env=os.environ | {"PYTHONPATH": str(ROOT)},
+        check=True,
     )
     seeds = [list(Run(path.parent).predictions["seed"].unique()) for path in tmp_path.rglob("run.json")]
     assert sorted(seeds) == [[3], [4]]

@@ -10,6 +10,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+import saad_dl
 from saad_dl.data.simulator import simulate
 from saad_dl.errors import UserError
 from saad_dl.experiment import local_workers
@@ -28,6 +29,7 @@ from tests.spreading import (
     assert_same_results,
     fits,
     held,
+    one_thread,
     settings_of,
     train,
     wait_until,
@@ -36,7 +38,7 @@ from tests.spreading import (
 TWO = {"spread": "local", "spread.workers": 2, "spread.threads": 1}
 
 
-@pytest.mark.parametrize("variant", ["fbcsp", "cca", "cnn", "ssf_cnn", "solved"])
+@pytest.mark.parametrize("variant", ["ssf_cnn", "cnn", "solved", "fbcsp", "cca"])
 def test_two_workers_give_the_serial_results_bit_for_bit(variant, tmp_path, monkeypatch):
     model, changes = VARIANTS.get(variant, (variant, {}))
     changes = changes | {"trainer.max_epochs": 2, "pool_subjects": True, "seeds": 2, "trainer": "cpu"}
@@ -77,6 +79,17 @@ def test_trials_from_python_reach_the_workers(tmp_path):
     locked = [replace(t, load_signal=lambda t=t, lock=threading.Lock(): t.load_signal()) for t in trials]  # noqa: B008
     with pytest.raises(UserError, match=r"cannot be sent.*spread=here"):
         carry_out(make_plan(settings_of(NearestMean, tmp_path / "no", "spread=local", cues="."), locked))
+
+
+def test_real_recordings_reach_the_workers(real_data, tmp_path):
+    data = {"data.root": real_data / "eegmmidb", "data.events": {"T1": "left", "T2": "right"}}
+    data |= {"data.subjects": [7], "split.n_folds": 2, "report": False}
+    with one_thread():
+        serial, spread = (
+            saad_dl.train("fbcsp", "recordings", settings=data | changes, output_dir=tmp_path / name)
+            for name, changes in (("serial", {}), ("spread", TWO))
+        )
+    assert_same_results(spread, serial)
 
 
 def test_a_failing_fit_leaves_the_run_incomplete_and_the_rerun_whole(tmp_path):

@@ -102,6 +102,12 @@ def test_mixed_precision_follows_full_precision(variant, tmp_path, monkeypatch):
     assert solved_in == ({torch.float64} if variant == "solved" else set())
 
 
+@pytest.mark.parametrize("precision", ["16-true", "bf16-true", "64-true", 64])
+def test_weights_of_another_precision_are_refused(precision, tmp_path):
+    with pytest.raises(UserError, match=f"trainer.precision={precision} .*bf16-mixed"):
+        train("cnn", tmp_path, {"trainer.precision": precision})
+
+
 @pytest.mark.parametrize("trainer", ["cpu", "gpu", "mps", "ddp", "ddp_cpu"])
 def test_choosing_a_trainer_keeps_the_models_epochs(trainer):
     default, chosen = (
