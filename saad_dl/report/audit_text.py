@@ -47,6 +47,8 @@ def audit_table(results: Results) -> TextTable:
         for check, titles in _ESTIMATES.items()
         for key, title in titles.items()
         if (estimate := (checks.get(check) or {}).get(key))
+        # A split that shares trials is itself the test within trials.
+        and not (key == "permuted_within_trials" and checks[check]["shares_trials"])
     ]
     caption = (
         "Balanced accuracy, or a difference in points, at the window length nearest to 1 s and the first "

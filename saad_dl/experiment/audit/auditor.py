@@ -104,6 +104,8 @@ def _plan(
 ) -> dict[str, tuple[Refits, FingerprintCheck, GazeCheck]]:
     """Plan every refit and say what it costs."""
     planned, defaults = {}, compose_settings(["model=fbcsp"]) if runs else {}
+    # Models on the same folds share the decoder of the eyes.
+    counted: set[Path] = set()
     for name, run in runs.items():
         try:
             refits = Refits(run, trials_of(run), folder, defaults)
@@ -111,5 +113,6 @@ def _plan(
         except UserError as error:
             logger.warning("The audit cannot refit %s, and checks only its dependent scores: %s", name, error)
         else:
-            logger.info("Auditing %s at %g s takes %s.", name, refits.window_s, refits.cost())
+            logger.info("Auditing %s at %g s takes %s.", name, refits.window_s, refits.cost(counted))
+            counted |= {plan.output_dir for plan in refits.plans.values()}
     return planned

@@ -17,6 +17,7 @@ from saad_dl.smoothing.sequences import smooth_sequences
 #: From here on a third of the evidence is repetition. Heintz et al. take 0.1 as independent, and 0.88 as not.
 LEAST_AUTOCORRELATION = 0.2
 _N_DRAWS = 20_000
+_ROUNDING = 1e-9
 # Fewer trials can never reach p = 0.05 with two classes.
 _LEAST_TRIALS = 5
 _SWITCHES_PER_S = 0.001
@@ -71,7 +72,7 @@ def check_dependence(predictions: pd.DataFrame, alpha: float = 0.05) -> dict[str
         "n_subjects": len(subjects),
         "n_significant": int((subjects["accuracy"] > subjects["significance_level"]).sum()),
         "n_significant_by_trial": int(
-            (subjects["accuracy"] > subjects["significance_level_by_trial"] + 1e-9).sum()
+            (subjects["accuracy"] > subjects["significance_level_by_trial"] + _ROUNDING).sum()
         ),
         **_switch_durations(sequences, subjects),
         **_hmm_accuracies(sequences, has_probabilities=rows.filter(regex="^p_").notna().to_numpy().any()),
@@ -136,8 +137,8 @@ def _summary(flagged: bool, found: dict[str, Any]) -> str:
     r = f"r = {found['autocorrelation']:.2f} at {found['window_s']:g} s"
     if flagged:
         text = (
-            f"Neighbouring scores are correlated ({r}). The accuracy stands, but is less certain than its "
-            "number of windows suggests."
+            f"Neighbouring scores are correlated ({r}). That does not bias the accuracy, but makes it less "
+            "certain than its number of windows suggests."
         )
     elif found["autocorrelation"] >= LEAST_AUTOCORRELATION:
         text = f"There are too few windows to tell whether neighbouring scores are correlated ({r})."
@@ -145,17 +146,18 @@ def _summary(flagged: bool, found: dict[str, Any]) -> str:
         text = f"Neighbouring scores are close to independent ({r})."
     n = found["n_subjects"]
     text += (
-        f" The significance level is {found['significance_level']:.1%} by window and "
-        f"{found['significance_level_by_trial']:.1%} by trial; {found['n_significant']} and "
-        f"{found['n_significant_by_trial']} of {n} subject{'s' * (n != 1)} exceed them."
+        f" Subjects above the significance level: {found['n_significant']} of {n} by window "
+        f"({found['significance_level']:.1%}) and {found['n_significant_by_trial']} of {n} by trial "
+        f"({found['significance_level_by_trial']:.1%})."
     )
-    if n_few := sum(subject["n_units"] < _LEAST_TRIALS for subject in found["subjects"]):
-        text += f" {n_few} of {n} have under {_LEAST_TRIALS} trials, too few for a test by trial."
+    few = [each for each in found["subjects"] if each["n_units"] < _LEAST_TRIALS]
+    if n_few := sum(each["accuracy"] <= each["significance_level_by_trial"] + _ROUNDING for each in few):
+        text += f" With under {_LEAST_TRIALS} trials, {n_few} of {n} had too few for the test by trial."
     if flagged and found["mesd_s"] is not None:
         text += f" An MESD of {found['mesd_s']:.1f} s is nearer {found['mesd_dependent_s']:.1f} s."
     if flagged and found["hmm_accuracy"] is not None:
         text += (
-            f" The causal HMM scores {found['hmm_accuracy']:.1%}, and would score "
+            f" On the raw probabilities the causal HMM scores {found['hmm_accuracy']:.1%}, against "
             f"{found['hmm_accuracy_if_independent']:.1%} if the same scores were independent."
         )
     return text

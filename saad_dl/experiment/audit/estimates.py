@@ -116,11 +116,11 @@ def shows(estimate: Estimate | None) -> bool:
     return estimate is not None and estimate.is_clear_effect
 
 
-def doubt(estimate: Estimate) -> list[str]:
+def doubt(estimate: Estimate, what: str) -> list[str]:
     """A sentence for an accuracy that was not flagged, yet whose interval reaches far above chance."""
     if (high := estimate.interval[1]) - estimate.null < 3 * LEAST_EFFECT:
         return []
-    return [f"That is weak evidence: with these few trials it could be as high as {high:.0%}."]
+    return [f"With so few trials, {what} could be as high as {high:.0%}."]
 
 
 def figures(**estimates: Estimate | None) -> dict[str, Any]:

@@ -58,7 +58,7 @@ class FingerprintCheck:
             sentences.append(f"These data allow no test {'across' if shared else 'within'} trials.")
         sentences += _permuted_words(None if shared else permuted_within, permuted_own)
         if not flagged and permuted_within:
-            sentences += doubt(permuted_within)
+            sentences += doubt(permuted_within, "the permuted accuracy within trials")
         return {
             "flagged": flagged,
             "affects_accuracy": affected,
@@ -83,7 +83,7 @@ class FingerprintCheck:
 
 def _verdict(flagged: bool, affected: bool, shared: bool, drops: bool) -> str:
     if not flagged:
-        return "No sign that the decoder recognises trials" + (
+        return "The decoder was not shown to recognise trials" + (
             ", though its split would let it." if shared else "."
         )
     if not affected:

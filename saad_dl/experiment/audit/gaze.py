@@ -54,12 +54,14 @@ class GazeCheck:
         affected = flagged and (shows(drop) or shows(advantage) or self.reads_eyes)
         sentences = [_verdict(eyes_tell, flagged, affected), *self._eye_words(eyes, eyes_congruent)]
         if eyes and not flagged:
-            sentences += doubt(eyes)
+            sentences += doubt(eyes, "the true figure")
         if kept and removed:
             sentences.append(
                 f"Regressing the eyes out takes the decoder from {kept.value:.1%} to {removed.value:.1%}"
                 f"{' across trials' * refitted}."
             )
+            if eyes_tell and shows(removed - kept):
+                sentences.append("Regression can also copy the eye channels' own signal into the EEG.")
         elif self.already_removed:
             sentences.append("The run already regresses the eyes out.")
         if congruent and incongruent:
@@ -130,7 +132,7 @@ class GazeCheck:
 
 def _verdict(eyes_tell: bool, flagged: bool, affected: bool) -> str:
     if not flagged:
-        return "No sign that the eyes give the attended class away."
+        return "The eyes were not shown to give the attended class away."
     if not eyes_tell:
         return (
             "Part of the reported accuracy may come from the eyes: it is higher where gaze follows attention."

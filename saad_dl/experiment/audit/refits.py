@@ -1,7 +1,7 @@
 """A run fitted again with one thing changed. Each refit is an ordinary run folder, and so resumes."""
 
 import logging
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import cached_property
 from itertools import pairwise
@@ -121,10 +121,10 @@ class Refits:
         rows = self._attempt(name, lambda: carry_out(self.plans[name], analyse=False).predictions)
         return None if rows is None else rows[rows["subject"].isin(self.own_rows["subject"].unique())]
 
-    def cost(self) -> str:
-        """How many fits are still to do, and about how long they take."""
+    def cost(self, counted: Collection[Path] = ()) -> str:
+        """How many fits are left, but for those in the folders `counted`, and how long they may take."""
         n_own = n_other = n_finished = 0
-        for plan in self.plans.values():
+        for plan in (plan for plan in self.plans.values() if plan.output_dir not in counted):
             pending = sum(not RunFolder(plan.output_dir).is_finished(job) for job in plan.jobs)
             n_finished += len(plan.jobs) - pending
             if plan.settings["model"]["_target_"] == self.settings["model"]["_target_"]:
