@@ -38,6 +38,7 @@ _WRITTEN = (
         "jobs",
         "decoders",
         "figures",
+        "tracking",
         "baselines",
         "audit",
         "table.md",
