@@ -56,7 +56,15 @@ def train_job(config: DictConfig) -> None:
         from saad_dl.cli.experiment import experiment_job
 
         experiment_job(settings, list(hydra.overrides.task))
-    elif run := run_training(settings):
+        return
+    try:
+        run = run_training(settings)
+    except Exception as error:
+        # Hydra goes on to the next job, and in the end shows the first error alone.
+        if hydra.mode == RunMode.MULTIRUN:
+            print(f"Job {hydra.job.num} ({' '.join(hydra.overrides.task)}) failed: {error}", file=sys.stderr)
+        raise
+    if run:
         print(describe_run(run))
 
 
@@ -67,7 +75,8 @@ def main() -> None:
             print(help_text(_USAGE, _GROUPS))
             return
         flags, overrides = split_arguments(sys.argv[1:])
-        if any(override.startswith("sweep=") for override in overrides) and not {"--cfg", "-c"} & set(flags):
+        searches = any(item.startswith("sweep=") and item != "sweep=null" for item in overrides)
+        if searches and not {"--cfg", "-c"} & set(flags):
             from saad_dl.cli.search import search_job
 
             search_job(overrides)
