@@ -12,7 +12,7 @@ import saad_dl
 from saad_dl.processes import end_idle_processes
 
 
-def measure(n_subjects: int = 4, n_epochs: int = 60, trial_s: float = 60) -> list[dict]:
+def measure(n_subjects: int = 2, n_epochs: int = 45, trial_s: float = 60) -> list[dict]:
     settings = {"data.n_subjects": n_subjects, "data.trial_s": trial_s, "trainer.max_epochs": n_epochs}
     settings |= {"model.patience": None, "pool_subjects": False, "trainer": "cpu", "report": False}
     times, runs = {}, {}
