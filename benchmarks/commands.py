@@ -1,0 +1,57 @@
+"""Whole commands and preprocessing, against their stated limits."""
+
+import statistics
+from dataclasses import replace
+
+from benchmarks.timing import empty_cache, median_s, run_program
+from saad_dl.data import simulate
+from saad_dl.experiment.api import training_settings
+from saad_dl.experiment.fitting import FoldData, preprocess_all
+from saad_dl.experiment.plan import make_plan
+
+KUL_SIZED = ["data.n_subjects=1", "data.n_trials=12", "data.trial_s=360"]
+
+
+def _rows(
+    work: str, measured: tuple[float, float], limit_s: float, limit_gb: float | None = None
+) -> list[dict]:
+    memory = [{"work": f"{work}, peak memory", "value": measured[1], "unit": "GB", "limit": limit_gb}]
+    return [
+        {"work": work, "value": measured[0], "unit": "s", "limit": limit_s},
+        *(memory if limit_gb else []),
+    ]
+
+
+def _preprocessing() -> list[dict]:
+    trials = simulate(n_subjects=1, n_trials=12, trial_s=360)
+    # Simulating is not preprocessing.
+    trials = [replace(trial, load_signal=trial.load_signal().view) for trial in trials]
+    rows = []
+    for model in ("cnn", "ssf_cnn", "fbcsp"):
+        plan = make_plan(training_settings(model, "simulated", "leave_trial_out", {}), trials)
+
+        def preprocess(plan=plan):
+            preprocess_all(plan, plan.tasks)
+            FoldData.fit(plan, plan.folds[0])
+
+        with empty_cache():
+            cold_s, cached_s = median_s(preprocess, preprocess, repeats=1)
+        work = f"Preprocess 72 min for {model}"
+        rows += _rows(work, (cold_s, 0), 15) + _rows(f"{work}, cached", (cached_s, 0), 1)
+    return rows
+
+
+def measure() -> list[dict]:
+    with empty_cache() as folder:
+        rows = _rows("train.py, empty cache", run_program(folder, "train.py"), 120, 2)
+        rows += _rows("evaluate.py on that run", run_program(folder, "evaluate.py"), 30)
+        for argument, status in (("--help", 0), ("windows_s=2", 1)):
+            seconds = statistics.median(
+                run_program(folder, "train.py", argument, status=status)[0] for _ in range(3)
+            )
+            rows += _rows(f"train.py {argument}", (seconds, 0), 2)
+        arguments = ["model=fbcsp", "split=random_segments", *KUL_SIZED]
+        run_program(folder, "train.py", *arguments, "report=false")
+        protocol = run_program(folder, "train.py", *arguments, "window_s=[1,2,5,10,20,30,60]")
+        rows += _rows("train.py model=fbcsp, 72 min cached, 10 folds, 7 window lengths", protocol, 15, 2)
+    return rows + _preprocessing()
