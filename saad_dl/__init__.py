@@ -7,10 +7,16 @@ from saad_dl.lazy import lazy_names
 
 if TYPE_CHECKING:
     from saad_dl.experiment.api import evaluate, train
+    from saad_dl.experiment.contract import check_model
     from saad_dl.experiment.trained import load_decoder
 
 __version__ = "0.1.0"
-__all__ = ["UserError", "evaluate", "load_decoder", "train"]
+__all__ = ["UserError", "check_model", "evaluate", "load_decoder", "train"]
 
-_MODULES = {"evaluate": "experiment.api", "train": "experiment.api", "load_decoder": "experiment.trained"}
+_MODULES = {
+    "check_model": "experiment.contract",
+    "evaluate": "experiment.api",
+    "train": "experiment.api",
+    "load_decoder": "experiment.trained",
+}
 __getattr__ = lazy_names(__name__, _MODULES)

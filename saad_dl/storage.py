@@ -42,6 +42,8 @@ def _canonical(value: Any) -> Any:
         return {str(key): _canonical(item) for key, item in value.items()}
     if isinstance(value, list | tuple):
         return [_canonical(item) for item in value]
+    if hasattr(value, "tolist"):  # NumPy's numbers
+        return _canonical(value.tolist())
     if isinstance(value, float) and value.is_integer():
         return int(value)
     return value

@@ -23,7 +23,7 @@ class FitContext:
     checkpoint, checkpoint_every_s
         Where a long fit keeps its last epoch and resumes from, and the least time between two saves.
     on_epoch
-        Receives each row of a training curve, and the fraction of the most epochs that is done.
+        Receives each row of a training curve, and an estimate of the share of the fit that is done.
     """
 
     trainer: Mapping[str, Any] = field(default_factory=dict)

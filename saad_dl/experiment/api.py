@@ -38,19 +38,7 @@ def train(
     changes = {**(settings or {}), **options}
     if changes.get("dry_run"):
         raise UserError("dry_run is for the command line. From Python, look at the trials themselves.")
-    parts = {"model": model, "data": data, "split": split}
-    named = {key: value for key, value in parts.items() if isinstance(value, str)}
-    composed, changes = _with_groups({"model": None} | named | changes, "train")
-    for key, config in (("model", _model_config), ("split", _named_target)):
-        if key not in named:
-            # The user's own class or function decides which keys it takes.
-            own = {name: changes.pop(name) for name in list(changes) if name.startswith(f"{key}.")}
-            composed[key] = config(parts[key]) | {
-                name.partition(".")[2]: plain_value(v) for name, v in own.items()
-            }
-    _apply(composed, changes)
-    if composed["spread"].get("wait") is False:
-        raise UserError("spread.wait=false is for the command line. From Python, train waits for its run.")
+    composed = training_settings(model, data, split, changes)
     trials = None
     if not isinstance(data, str):
         composed["data"] = {"name": "trials"}
@@ -72,6 +60,23 @@ def evaluate(
     """
     changes = {"runs": as_list(runs) or None, **(settings or {}), **options}
     return run_evaluation(_apply(*_with_groups(changes, "evaluate")), trials)
+
+
+def training_settings(model: Any, data: Any, split: Any, changes: dict[str, Any]) -> Settings:
+    """The settings of `train`'s arguments."""
+    parts = {"model": model, "data": data, "split": split}
+    named = {key: value for key, value in parts.items() if isinstance(value, str)}
+    composed, changes = _with_groups({"model": None} | named | changes, "train")
+    for key, config in (("model", _model_config), ("split", _named_target)):
+        if key not in named:
+            # The user's own class or function decides which keys it takes.
+            own = {name: changes.pop(name) for name in list(changes) if name.startswith(f"{key}.")}
+            composed[key] = config(parts[key]) | {
+                name.partition(".")[2]: plain_value(v) for name, v in own.items()
+            }
+    return _apply(composed, changes)
+    if composed["spread"].get("wait") is False:
+        raise UserError("spread.wait=false is for the command line. From Python, train waits for its run.")
 
 
 def _with_groups(changes: Mapping[str, Any], config_name: str) -> tuple[Settings, dict[str, Any]]:

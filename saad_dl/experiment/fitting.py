@@ -21,7 +21,7 @@ from saad_dl.preprocessing.windows import InputSpec, Windows, windows_of_spans
 from saad_dl.progress import track
 from saad_dl.splits import Fold, Role, check_leaks
 
-#: Receives the job, a row of its training curve, and the share of its most epochs that is done.
+#: Receives the job, a row of its training curve, and an estimate of the share of its fit that is done.
 OnEpoch = Callable[[Job, dict[str, float], float], None]
 
 

@@ -254,7 +254,7 @@ class Plan:
                 missing = ", ".join(name for name in self.classes if name not in trained)
                 raise UserError(
                     f"window_s={window_s:g}: fold {number} of {subject or 'all subjects'} has no training window of "
-                    f"class {missing}. Choose a shorter window, a lower split.val_fraction, or add trials."
+                    f"class {missing}. Add trials of it, or choose a shorter window or a lower split.val_fraction."
                 )
             tested |= {s.subject for s in fold.role("test") if self._labels_with_windows([s], window_s)}
         if not tested:

@@ -82,7 +82,8 @@ class BestEpoch(pl.Callback):
             row = {"seed": member["seed"], "epoch": epoch, "train_loss": train_loss}
             member["curve"].append(row | {"val_loss": loss, "val_accuracy": accuracy})
             if self.on_epoch:
-                self.on_epoch(member["curve"][-1], epoch / max(trainer.max_epochs or 0, epoch))
+                expected = min(trainer.max_epochs or math.inf, epoch + 2 * (network.patience or math.inf))
+                self.on_epoch(member["curve"][-1], epoch / max(expected, epoch))
             if loss < member["loss"]:
                 member["loss"], member["epoch"] = loss, epoch
                 if self._beats_start(member, number):

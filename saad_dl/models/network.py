@@ -132,7 +132,7 @@ class Network(pl.LightningModule):
     def validation_step(self, batch: tuple[Tensor, Tensor], batch_idx: int = 0) -> Tensor:
         """Update the metrics, and return (n_members, n_windows) whether each decision is right."""
         encoded, labels = batch
-        logits = self.member_logits(encoded).float()
+        logits = self.member_logits(encoded).to(self.class_weight.dtype)
         for member, losses in enumerate(self.window_losses(logits, labels)):
             self.val_loss[member].update(losses)  # type: ignore[operator]
             self.val_accuracy[member].update(logits[member], labels)  # type: ignore[operator]

@@ -83,8 +83,12 @@ def copies(trials: Iterable[Trial]) -> list[list[Trial]]:
 
 
 def check_two_classes(subject: str, trials: Sequence[Trial]) -> None:
-    """Refuse a subject in whose own data there is nothing to tell apart."""
-    if len(classes := classes_of(trials)) < 2:
+    """Refuse a subject in whose own data there is nothing to tell apart.
+
+    One class is enough where there are two talkers' speech, which a stimulus decoder chooses between.
+    """
+    classes = classes_of(trials)
+    if len(classes) < (1 if all(len(trial.speech_labels) > 1 for trial in trials) else 2):
         found = f"only the class '{classes[0]}'" if classes else "no labelled time"
         raise UserError(
             f"Subject {subject} cannot be split: it has {found}, and decoding needs two classes. "

@@ -1,0 +1,3 @@
+_target_: my_lab.read_arrays
+root: arrays
+sfreq: 128

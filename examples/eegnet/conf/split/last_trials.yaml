@@ -1,0 +1,2 @@
+_target_: my_lab.last_trials
+n_tested: 2

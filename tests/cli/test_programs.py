@@ -1,0 +1,151 @@
+import logging
+import os
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import pandas as pd
+import pytest
+from hydra.core.global_hydra import GlobalHydra
+
+from saad_dl.cli import evaluate, predict, train
+from saad_dl.cli.overrides import tidy_overrides
+from saad_dl.experiment.config import choices, compose_settings
+from saad_dl.experiment.finished_run import Run
+from tests.data import layouts
+from tests.small import SMALL_ARGUMENTS, raw_of, small_trials
+
+ROOT = Path(__file__).parents[2]
+
+
+@pytest.fixture
+def command(tmp_path, monkeypatch, capsys):
+    """Run a program in this process; gives its exit status, output and errors."""
+    monkeypatch.chdir(tmp_path)
+    logger = logging.getLogger("saad_dl")
+    for name in ("handlers", "propagate", "level"):
+        monkeypatch.setattr(logger, name, getattr(logger, name))
+
+    def run(program, *arguments):
+        monkeypatch.setattr(sys, "argv", ["program", *map(str, arguments)])
+        GlobalHydra.instance().clear()
+        try:
+            program.main()
+            status = 0
+        except SystemExit as stop:
+            status = stop.code
+        return status, *capsys.readouterr()
+
+    return run
+
+
+def test_help_shows_examples_and_choices_without_heavy_imports():
+    code = (
+        "import sys, saad_dl, saad_dl.metrics, saad_dl.smoothing; from saad_dl.cli.train import main; main(); "
+        "assert not {'torch', 'pytorch_lightning', 'mne', 'sklearn'} & set(sys.modules)"
+    )
+    shown = subprocess.run(
+        [sys.executable, "-c", code, "--help"], capture_output=True, text=True, check=True
+    ).stdout
+    assert "python train.py model=ssf_cnn" in shown
+    assert all(name in shown for group in ("model", "data", "split") for name in choices(group))
+
+
+@pytest.mark.parametrize(
+    "argument, message",
+    [
+        ("model=ssf_cn", "Did you mean 'ssf_cnn'"),
+        ("modle=cnn", "Did you mean 'model'"),
+        ("windows_s=2", "Did you mean 'window_s'"),
+        ("trainer.max_epoch=2", "Did you mean 'trainer.max_epochs'"),
+        ("window_s=abc", "window_s=abc must be a number"),
+        ("window_s=[]", "window_s"),
+        ("window_s=1,2", "window_s"),
+        ("seeds=0", "seeds=0"),
+        ("pool_subjects=maybe", "true or false"),
+        ("data=recordings", "data.table"),
+        ("data=kul", "data.root"),
+        ("split=leave_condition_out", "condition"),
+        ("channels=[Cz,C9]", "lack C9"),
+        ("model.bands_hz=[8,40]", "model.bands_hz"),
+        ("fbcsp", "key=value"),
+    ],
+)
+def test_a_mistake_ends_in_a_few_lines(command, tmp_path, argument, message):
+    status, _, errors = command(train, *([] if argument.startswith("model=") else ["model=fbcsp"]), argument)
+    assert status == 1 and message in errors and len(errors.splitlines()) <= 4
+    assert not (tmp_path / "outputs").exists()
+
+
+@pytest.mark.parametrize(
+    "argument, key, value",
+    [
+        ("data.root=/a b/é (1),x", "root", "/a b/é (1),x"),
+        (r"data.root=C:\eeg\new", "root", r"C:\eeg\new"),
+        ("data.root=~/007", "root", "~/007"),
+        ("data.root=2024", "root", "2024"),
+        ("data.subjects=[007,Zoë]", "subjects", ["007", "Zoë"]),
+        ("data.events={T1:left,T2:right}", "events", {"T1": "left", "T2": "right"}),
+        ("data.events={'Stimulus/S  1':left,é:right}", "events", {"Stimulus/S  1": "left", "é": "right"}),
+    ],
+)
+def test_values_arrive_as_typed(argument, key, value):
+    assert compose_settings(tidy_overrides(["data=recordings", argument]))["data"][key] == value
+
+
+def test_from_files_to_a_run_an_evaluation_and_a_prediction(command, tmp_path):
+    (tmp_path / "mes données").mkdir()
+    for trial in small_trials(attention=3):
+        raw_of(trial).save(tmp_path / "mes données" / f"{trial.name}_raw.fif", verbose="error")
+    rows = [(f"{t.name}_raw.fif", "007", t.stretches[0].label[0].upper()) for t in small_trials()]
+    pd.DataFrame(rows, columns=["file", "subject", "label"]).to_csv("mes données/trials.csv", index=False)
+    arguments = ["model=fbcsp", "data=recordings", "data.table=mes données/trials.csv", "report=false"]
+
+    status, shown, _ = command(train, *arguments, "dry_run=true")
+    assert status == 0 and "007" in shown and "left (min)" in shown and "Channels dropped: EOG" in shown
+    assert not (tmp_path / "outputs").exists()
+    status, shown, errors = command(train, *arguments, "output_dir=outputs/é 1")
+    assert status == 0 and "significance level" in shown and "Warning" not in errors
+    status, shown, errors = command(evaluate, "runs=[outputs/é 1]", "report=false")
+    assert status == 0 and "forward_backward" in shown
+
+    moved = (tmp_path / "mes données").rename(tmp_path / "gone")
+    status, shown, _ = command(predict, "outputs/é 1", moved / "1_raw.fif", "smoothing=forward")
+    assert (
+        status == 0
+        and shown.splitlines()[0] == "start_s,predicted,p_left,p_right"
+        and len(shown.splitlines()) == 15
+    )
+    assert command(predict, "outputs/é 1", "absent.edf")[0] == 1
+
+
+@pytest.mark.parametrize("name", ["kul", "avgc"])
+def test_public_layouts_run_end_to_end(command, tmp_path, name):
+    getattr(layouts, f"write_{name}")(tmp_path / name)
+    arguments = [
+        "model=fbcsp",
+        f"data={name}",
+        f"data.root={name}",
+        "window_s=0.25",
+        "report=false",
+        "output_dir=run",
+    ]
+    status, _, errors = command(train, *arguments)
+    assert status == 0, errors
+    assert not Run("run").info["simulated"]
+
+
+def test_a_killed_run_resumes_to_the_same_result(command, tmp_path):
+    arguments = ["model=cnn", *SMALL_ARGUMENTS, "trainer.max_epochs=25", "checkpoint_every_s=0"]
+    process = subprocess.Popen(
+        [sys.executable, ROOT / "train.py", *arguments, "output_dir=killed"], env=os.environ
+    )
+    while not list(tmp_path.glob("killed/jobs/*fold1*.ckpt")) and process.poll() is None:
+        time.sleep(0.005)
+    process.kill()
+    assert process.wait() != 0
+    status, _, errors = command(train, *arguments, "output_dir=killed")
+    assert status == 0 and "already finished" in errors
+    command(train, *arguments, "checkpoint_every_s=100", "output_dir=whole")
+    pd.testing.assert_frame_equal(Run("killed").predictions, Run("whole").predictions, check_exact=True)

@@ -1,0 +1,58 @@
+"""Small data and runs that many tests share."""
+
+from dataclasses import replace
+
+import numpy as np
+
+import saad_dl
+from saad_dl.data import Channel, Stretch, simulate
+from saad_dl.experiment.api import training_settings
+from saad_dl.experiment.fitting import FoldData
+from saad_dl.experiment.plan import make_plan
+from saad_dl.preprocessing.windows import InputSpec, Signal, cut_windows
+
+SIZE = {"n_subjects": 1, "n_trials": 4, "trial_s": 14, "montage": "biosemi16"}
+SMALL = {f"data.{key}": value for key, value in SIZE.items()} | {"trainer.max_epochs": 2, "report": False}
+SMALL_ARGUMENTS = [f"{key}={value}" for key, value in SMALL.items()]
+
+
+def small_trials(**options):
+    return simulate(**SIZE | options)
+
+
+def small_run(folder, model="fbcsp", settings=None, **options):
+    return saad_dl.train(model, settings=SMALL | (settings or {}), output_dir=folder, **options)
+
+
+def fold_windows(model, trials, settings=None, fold=0):
+    """The plan, and the training, validation and test windows of one fold."""
+    plan = make_plan(training_settings(model, "simulated", "leave_trial_out", dict(settings or {})), trials)
+    data, spec = FoldData.fit(plan, plan.folds[fold]), plan.spec(plan.folds[fold], plan.windows_s[0])
+    return plan, *data.training_windows(spec, 0.5), data.windows("test", spec)
+
+
+def windows_of(arrays, labels, sfreq=64.0, window_s=1.0, causal=False):
+    """Windows of continuous (n_chans, n_times) arrays, each with one class number."""
+    channels = tuple(Channel(str(number)) for number in range(len(arrays[0])))
+    spec = InputSpec(channels, tuple(map(str, range(max(max(labels), 1) + 1))), sfreq, window_s, causal)
+    parts = [
+        (Signal("1", str(number), np.asarray(x, np.float32)), Stretch(0, x.shape[1] / sfreq, str(label)))
+        for number, (x, label) in enumerate(zip(arrays, labels, strict=True))
+    ]
+    return cut_windows(parts, spec)
+
+
+def accuracy(decoder, windows):
+    return (decoder.predict(windows.unlabelled()).proba.argmax(axis=1) == windows.y).mean()
+
+
+def raw_of(trial):
+    import mne
+
+    kinds = ["eog" if channel.kind == "eog" else "eeg" for channel in trial.channels]
+    info = mne.create_info([channel.name for channel in trial.channels], trial.sfreq, kinds)
+    return mne.io.RawArray(trial.load_signal().astype(float), info, verbose="error")
+
+
+def with_signal(trial, signal, name):
+    return replace(trial, load_signal=lambda: signal, fingerprint=f"{name} {trial.fingerprint}")
