@@ -68,9 +68,7 @@ def fit_csp_bank(
     if equalise_segments:
         power = np.array([np.trace(broadband) / sums.n_samples for sums, broadband in stats]) * weights
         weights *= np.median(power) / np.where(power > 0, power, np.inf)
-    basis = data_subspace(
-        sum(weight * broadband for (_, broadband), weight in zip(stats, weights, strict=True))
-    )
+    basis = data_subspace(np.tensordot(weights, [broadband for _, broadband in stats], 1))
     n_chans, rank = basis.shape
     n_filters = min(DEFAULT_N_FILTERS, max(rank, 1)) if n_filters is None else n_filters
     if n_filters > rank:
@@ -87,7 +85,8 @@ def fit_csp_bank(
     shrunk = np.array([ledoit_wolf(sums._replace(outer=basis.T @ sums.outer @ basis)) for sums in by_class])
     shrunk /= np.trace(shrunk, axis1=-2, axis2=-1)[..., None, None]
 
-    kept, whitener = [], np.zeros_like(covariance)
+    kept: list[np.ndarray] = []
+    whitener = np.zeros_like(covariance)
     for target in [1] if n_classes == 2 else range(n_classes):
         scores, filters = csp_filters(shrunk[target], shrunk.sum(axis=0) - shrunk[target])
         filters = filters @ basis.T

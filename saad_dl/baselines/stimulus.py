@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from functools import partial
+from functools import partial, reduce
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -146,7 +146,7 @@ class CCADecoder(Decoder):
             gains = np.where(np.arange(len(outer)) < n_eeg, segment.signal.gain, 1.0)
             return outer * gains * gains[:, None]
 
-        outers = [sum(outer_of(segments[i][1]) for i in group) for group in groups]
+        outers = [reduce(np.add, (outer_of(segments[i][1]) for i in group)) for group in groups]
         total = np.sum(outers, axis=0)
         if not np.trace(total[n_eeg:, n_eeg:]) > 0:
             raise UserError("The attended speech is silent in all training spans. Check the audio files.")
@@ -154,7 +154,7 @@ class CCADecoder(Decoder):
 
         def held_out_correlation(ridge: float) -> float:
             pairs = zip(solvers, outers, strict=True)
-            return sum(correlation_from_sums(outer, *solver.solve(ridge, 1))[0] for solver, outer in pairs)  # type: ignore[arg-type]
+            return sum(correlation_from_sums(outer, *solver.solve(ridge, 1))[0] for solver, outer in pairs)
 
         choice = (
             self.ridge or max(_RIDGES, key=held_out_correlation),

@@ -10,6 +10,7 @@ import hydra
 from hydra.errors import HydraException
 from omegaconf import DictConfig
 
+from saad_dl.cli.console import program
 from saad_dl.cli.launchers import with_launcher
 from saad_dl.cli.overrides import first_of_sweep, tidy_overrides
 from saad_dl.errors import UserError
@@ -20,7 +21,8 @@ _FLAGS_WITH_VALUE = ("--cfg", "-c", "--package", "-p", "--config-dir", "-cd", "-
 
 def split_arguments(arguments: Sequence[str]) -> tuple[list[str], list[str]]:
     """Hydra's flags with their values, and the tidied overrides."""
-    flags, overrides = [], []
+    flags: list[str] = []
+    overrides: list[str] = []
     for previous, argument in zip(["", *arguments], arguments, strict=False):
         is_flag = argument.startswith("-") or (previous in _FLAGS_WITH_VALUE and "=" not in argument)
         (flags if is_flag else overrides).append(argument)
@@ -52,6 +54,7 @@ def launch(
     logging.getLogger("HYDRA").setLevel(logging.WARNING)
     sys.argv = [sys.argv[0], *overrides, *flags]
     try:
-        hydra.main(str(CONF_DIR), config_name, version_base="1.3")(job)()
+        # Within a single job, since Hydra would put a line of its own before the error.
+        hydra.main(str(CONF_DIR), config_name, version_base="1.3")(job if is_multirun(flags) else program()(job))()
     except HydraException as error:
         raise UserError(str(error).partition("\n\nConfig search path")[0]) from error

@@ -38,7 +38,7 @@ def _parses(override: str) -> bool:
 
 def tidy_overrides(arguments: Sequence[str], multirun: bool = False) -> list[str]:
     """Quote paths with spaces, accents or brackets, and expand `test_data=` and `channels=[...]`."""
-    tidied = []
+    tidied: list[str] = []
     for argument in arguments:
         key, equals, value = argument.partition("=")
         if not equals and not argument.startswith("~"):

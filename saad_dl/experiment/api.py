@@ -39,6 +39,8 @@ def train(
     if changes.get("dry_run"):
         raise UserError("dry_run is for the command line. From Python, look at the trials themselves.")
     composed = training_settings(model, data, split, changes)
+    if composed["spread"].get("wait") is False:
+        raise UserError("spread.wait=false is for the command line. From Python, train waits for its run.")
     trials = None
     if not isinstance(data, str):
         composed["data"] = {"name": "trials"}
@@ -75,8 +77,6 @@ def training_settings(model: Any, data: Any, split: Any, changes: dict[str, Any]
                 name.partition(".")[2]: plain_value(v) for name, v in own.items()
             }
     return _apply(composed, changes)
-    if composed["spread"].get("wait") is False:
-        raise UserError("spread.wait=false is for the command line. From Python, train waits for its run.")
 
 
 def _with_groups(changes: Mapping[str, Any], config_name: str) -> tuple[Settings, dict[str, Any]]:

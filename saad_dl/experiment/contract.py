@@ -32,7 +32,8 @@ def _require(condition: Any, message: str) -> None:
 
 
 def _trials(**options: Any) -> list[Trial]:
-    return simulate(**{"n_subjects": 1, "n_trials": 4, "trial_s": 14, "montage": "biosemi16"} | options)
+    size: dict[str, Any] = {"n_subjects": 1, "n_trials": 4, "trial_s": 14, "montage": "biosemi16"}
+    return simulate(**size | options)
 
 
 class _Fit:
@@ -43,7 +44,7 @@ class _Fit:
     ) -> None:
         ACROSS_FOLDS.clear()
         WITHIN_FOLD.clear()
-        self.plan = make_plan(settings, trials, fold and [fold])
+        self.plan = make_plan(settings, trials, [fold] if fold else None)
         self.fold = self.plan.folds[0]
         data, spec = FoldData.fit(self.plan, self.fold), self.plan.spec(self.fold, self.plan.windows_s[0])
         self.train, val = data.training_windows(spec, settings["train_overlap"])

@@ -102,7 +102,9 @@ class Run:
                     f"{self.path} reads its data with {target}, which no config here names. "
                     "Run from the folder whose conf/ holds that data config."
                 )
-        return without_targets(self.settings)
+        readers = {group: self.settings[group] for group in ("data", "test_data") if self.settings.get(group)}
+        offline = {group: data | {"download": False} for group, data in readers.items() if data.get("download")}
+        return without_targets(self.settings) | offline
 
     def load_trials(self, given: list[Trial] | None = None) -> list[Trial]:
         """The run's trials, read again or given, which must not have changed."""

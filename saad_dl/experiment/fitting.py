@@ -120,7 +120,7 @@ class Worker:
         rows: dict[int, pd.DataFrame] = {}
         for job, decoder in zip(task, decoders, strict=True):
             if id(decoder) not in rows:
-                identity = {"model": plan.name, "fold": job.fold, "seed": job.seed}
+                identity: dict[str, Any] = {"model": plan.name, "fold": job.fold, "seed": job.seed}
                 test = data.score(decoder, "test", plan.classes, plan.settings["test_overlap"], **identity)
                 validation = data.score(decoder, "val", plan.classes, **identity)
                 parts = [

@@ -190,7 +190,7 @@ class Plan:
         subjects = tuple(fold.subjects())
         if subjects not in self._derivations:
             trials = [trial for trial in self.trials if trial.subject in subjects]
-            available = [c for kind in ("eeg", "mastoid", "eog") for c in common_channels(trials, kind)]  # type: ignore[arg-type]
+            available = [c for kind in ("eeg", "mastoid", "eog") for c in common_channels(trials, kind)]
             names = self.settings["channels"]["names"]
             select = (
                 str(self.settings["channels"]["set"])

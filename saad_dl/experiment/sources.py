@@ -52,7 +52,7 @@ def join(sources: Sequence[Source], name: str = "predictions") -> pd.DataFrame |
 
 def analyse_sources(sources: Sequence[Source], warnings: Sequence[str] = (), **options: Any) -> Results:
     """Score, smooth and test. `options` are those of `analyse`."""
-    tables = {name: join(sources, name) for name in ("validation", "curves", "scalp_maps")}
+    tables: dict[str, Any] = {name: join(sources, name) for name in ("validation", "curves", "scalp_maps")}
     caveats = {caveat for source in sources for caveat in source.info.caveats}
     distinct = dict.fromkeys([*(warning for source in sources for warning in source.warnings), *warnings])
     others = [warning for warning in distinct if warning not in caveats]

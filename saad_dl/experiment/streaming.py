@@ -133,7 +133,7 @@ class Stream:
             )
         envelopes = np.array([given.get(name, np.zeros(n_times)) for name in self._classes])
         self._speech = np.hstack([self._speech, self._speech_chain.push(envelopes)])
-        return tuple(usable)
+        return tuple(map(bool, usable))
 
     def _drop_old_samples(self) -> None:
         needed_from = to_samples(self._n_decided * self._spec.window_s, self._spec.sfreq) - self._history

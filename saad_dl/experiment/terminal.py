@@ -55,7 +55,7 @@ def describe_plan(plan: Plan) -> str:
         for stretch in (stretch for trial in own for stretch in trial.stretches):
             seconds[stretch.label] += stretch.stop_s - stretch.start_s  # type: ignore[assignment]
         rates = "/".join(f"{rate:g}" for rate in sorted({trial.sfreq for trial in own}))
-        counts = [len(own[0].ch_names(kind)) for kind in ("eeg", "eog")]  # type: ignore[arg-type]
+        counts = [len(own[0].ch_names(kind)) for kind in ("eeg", "eog")]
         speech = "yes" if all(trial.speech_labels for trial in own) else "no"
         rows.append([subject, len(own), rates, *counts, speech, *(f"{seconds[c] / 60:.2f}" for c in classes)])
     lines = [

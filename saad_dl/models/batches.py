@@ -30,7 +30,7 @@ def make_gather(windows: Windows, network: Network) -> Callable[[Tensor], Tensor
     if type(network).encode is not Network.encode:
         with torch.inference_mode(False), torch.no_grad(), torch.autocast("cpu", enabled=False):
             chunks = (
-                torch.from_numpy(chunk).to(device, network.dtype) for chunk in windows.chunks(before, after)
+                torch.from_numpy(chunk).to(device) for chunk in windows.chunks(before, after)
             )
             encoded = torch.cat([network.encode(chunk) for chunk in chunks])
         return lambda index: encoded.index_select(0, index)

@@ -50,7 +50,7 @@ class BestEpoch(pl.Callback):
         if self.val is not None:
             network.eval()
             with torch.no_grad():
-                right = [network.validation_step((x.to(network.dtype), y)) for x, y in self.val]
+                right = [network.validation_step(batch) for batch in self.val]
             self.members[0]["start_right"] = torch.cat(right, dim=1)[0]
             network.train()
 
@@ -64,7 +64,7 @@ class BestEpoch(pl.Callback):
         self._right = []
 
     def on_validation_batch_end(
-        self, trainer: pl.Trainer, network: Any, outputs: Any, *_: Any, **__: Any
+        self, trainer: pl.Trainer, network: Any, outputs: Any, batch: Any, batch_idx: int, dataloader_idx: int = 0
     ) -> None:
         self._right.append(outputs)
 

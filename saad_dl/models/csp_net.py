@@ -111,7 +111,7 @@ class CSPNet(Network):
         return self.member_logits(encoded)[0]
 
     def configure_optimizers(self) -> Any:
-        groups = [
+        groups: list[dict[str, Any]] = [
             {"params": [*self.csp.parameters(), *self.head.parameters()]},
             {"params": self.filterbank.parameters(), "lr": self.band_lr},
         ]

@@ -22,7 +22,7 @@ class _BroadenedEigh(torch.autograd.Function):
         return values, vectors
 
     @staticmethod
-    def backward(ctx: Any, values_gradient: Tensor, vectors_gradient: Tensor) -> Tensor:  # type: ignore[override]
+    def backward(ctx: Any, values_gradient: Tensor, vectors_gradient: Tensor) -> Tensor:
         values, vectors = ctx.saved_tensors
         gaps = values[..., None, :] - values[..., :, None]
         broadening = max(_BROADENING, 1e3 * torch.finfo(values.dtype).eps)

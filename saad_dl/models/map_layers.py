@@ -63,7 +63,7 @@ class _RectifyAndPool(torch.autograd.Function):
         return pooled
 
     @staticmethod
-    def backward(ctx: Any, gradient: Tensor) -> tuple[None, Tensor, Tensor]:  # type: ignore[override]
+    def backward(ctx: Any, gradient: Tensor) -> tuple[None, Tensor, Tensor]:
         patches, active = ctx.saved_tensors
         both = patches @ (active * gradient.contiguous()).flatten(0, 1)
         return None, both[:-1].T, both[-1]

@@ -15,7 +15,7 @@ def pooled_convolution(windows: Tensor, filters: Tensor, bias: Tensor) -> Tensor
 
     `filters` is (n_members, n_filters, n_lags, n_chans) and `bias` is (n_members, n_filters).
     """
-    n_windows, n_chans, n_times = windows.shape
+    n_windows, n_chans, _ = windows.shape
     n_lags, n_outputs = filters.shape[2], bias.numel()
     samples = functional.pad(windows.transpose(1, 2), (0, 0, 0, n_lags - 1))
     if n_outputs >= _FEWEST_FOR_CONVOLUTION:
@@ -38,7 +38,7 @@ class _RectifiedMean(torch.autograd.Function):
         return mean
 
     @staticmethod
-    def backward(ctx: Any, gradient: Tensor) -> Tensor:  # type: ignore[override]
+    def backward(ctx: Any, gradient: Tensor) -> Tensor:
         (active,) = ctx.saved_tensors
         return active * (gradient / active.shape[1]).contiguous()[:, None]
 
@@ -60,7 +60,7 @@ class _AddLags(torch.autograd.Function):
         return _shifted(per_lag).sum(dim=1)
 
     @staticmethod
-    def backward(ctx: Any, gradient: Tensor) -> Tensor:  # type: ignore[override]
+    def backward(ctx: Any, gradient: Tensor) -> Tensor:
         per_lag = gradient.new_zeros(ctx.shape)
         _shifted(per_lag).copy_(gradient[:, None])
         return per_lag

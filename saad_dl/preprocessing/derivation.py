@@ -15,7 +15,10 @@ from saad_dl.errors import UserError, check_choice, suggestion
 logger = logging.getLogger(__name__)
 
 CHANNEL_SETS = ("all", "32", "ear", "central", "eog", "frontal")
-_BIOSEMI_32 = "Fp1 AF3 F7 F3 FC1 FC5 T7 C3 CP1 CP5 P7 P3 Pz PO3 O1 Oz O2 PO4 P4 P8 CP6 CP2 C4 T8 FC6 FC2 F4 F8 AF4 Fp2 Fz Cz"
+_BIOSEMI_32 = (
+    "Fp1 AF3 F7 F3 FC1 FC5 T7 C3 CP1 CP5 P7 P3 Pz PO3 O1 Oz "
+    "O2 PO4 P4 P8 CP6 CP2 C4 T8 FC6 FC2 F4 F8 AF4 Fp2 Fz Cz"
+)
 _FRONTAL_PAIRS = (("AF7", "AF8"), ("F7", "F8"), ("Fp1", "Fp2"), ("F5", "F6"), ("AF3", "AF4"), ("F3", "F4"))
 _EARS = np.array([[-0.082, -0.01, 0.0], [0.082, -0.01, 0.0]])
 

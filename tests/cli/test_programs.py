@@ -74,7 +74,7 @@ def test_help_shows_examples_and_choices_without_heavy_imports():
 )
 def test_a_mistake_ends_in_a_few_lines(command, tmp_path, argument, message):
     status, _, errors = command(train, *([] if argument.startswith("model=") else ["model=fbcsp"]), argument)
-    assert status == 1 and message in errors and len(errors.splitlines()) <= 4
+    assert status == 1 and message in errors and errors.startswith("Error: ") and len(errors.splitlines()) <= 4
     assert not (tmp_path / "outputs").exists()
 
 

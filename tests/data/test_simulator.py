@@ -23,7 +23,7 @@ def alpha_power(x):
 
 def test_signals_are_volts_with_a_falling_spectrum_alpha_line_noise_and_frontal_blinks():
     trial = listen(trial_s=120)[0]
-    hz, power = signal.welch(channel(trial, "Oz"), 128, nperseg=128)
+    _, power = signal.welch(channel(trial, "Oz"), 128, nperseg=128)
     assert 5e-6 < channel(trial, "Oz").std() < 50e-6
     assert power[2] > 3 * power[30]
     assert power[9:12].max() > power[6]

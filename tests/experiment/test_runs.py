@@ -84,7 +84,7 @@ def test_other_settings_or_data_are_never_served_or_overwritten_unless_asked(tmp
     before = saad_dl.train("fbcsp", trials, **options).predictions
     (tmp_path / "notes.txt").write_text("mine")
     changed = [with_signal(trials[0], trials[0].load_signal()[::-1], "flipped"), *trials[1:]]
-    with pytest.raises(UserError, match="other data.*overwrite=true"):
+    with pytest.raises(UserError, match=r"other data.*overwrite=true"):
         saad_dl.train("fbcsp", changed, **options)
     with pytest.raises(UserError, match=r"other settings \(window_s"):
         saad_dl.train("fbcsp", trials, window_s=2, **options)
@@ -145,7 +145,7 @@ def test_a_fold_alone_equals_that_fold_after_others(tmp_path, model):
 def test_the_leak_check_runs_before_every_fit(tmp_path):
     spans = [Span("S1", name, "train", 0, 14) for name in "1234"] + [Span("S1", "1", "test", 10, 14)]
     plan = plan_of(folds=[Fold(tuple(spans))])
-    with pytest.raises(UserError, match="(?i)leak"):
+    with pytest.raises(UserError, match=r"(?i)leak"):
         Worker(plan, RunFolder(tmp_path)).run(plan.tasks[0])
 
 

@@ -3,6 +3,7 @@ import pickle
 import shutil
 from dataclasses import replace
 from functools import cache
+from itertools import pairwise
 
 import numpy as np
 import pandas as pd
@@ -70,7 +71,7 @@ def test_it_asks_only_where_there_is_a_choice_and_names_what_is_missing(trained,
     with pytest.raises(UserError, match="window_s=, from 1, 2"):
         load_decoder(run, subject="S2").predict(raw)
     assert len(load_decoder(run, subject=2).predict(raw, window_s=2)) == 7
-    with pytest.raises(UserError, match="lacks 2 .*: C3, Oz"):
+    with pytest.raises(UserError, match=r"lacks 2 .*: C3, Oz"):
         load_decoder(trained("fbcsp")).predict(raw.copy().drop_channels(["C3", "Oz"]))
     with pytest.raises(UserError, match="shorter than one window"):
         load_decoder(trained("fbcsp")).predict(raw.copy().crop(0, 0.5))
@@ -129,7 +130,7 @@ def test_streamed_equals_offline_for_any_chunks_and_never_reads_ahead(trained, m
     stream, data = decoder.stream(128, raw.ch_names), raw.get_data()
     cuts = [0, 0, 1, 2, *sorted(np.random.default_rng(0).integers(3, 1200, 30)), 1280, 1792]
     tables = [
-        stream.push(data[:, a:b], speech_for(model, a, b)) for a, b in zip(cuts, cuts[1:], strict=False)
+        stream.push(data[:, a:b], speech_for(model, a, b)) for a, b in pairwise(cuts)
     ]
     streamed = pd.concat(tables, ignore_index=True)
     pd.testing.assert_frame_equal(streamed, offline, atol=1e-3, check_dtype=False)
@@ -150,7 +151,7 @@ def test_a_streams_memory_is_constant(trained):
 
 
 def test_zero_phase_decoders_and_bad_chunks_are_refused(trained):
-    with pytest.raises(UserError, match="zero-phase.*preprocess.causal=true"):
+    with pytest.raises(UserError, match=r"zero-phase.*preprocess.causal=true"):
         load_decoder(trained("fbcsp")).stream()
     stream = load_decoder(trained("fbcsp", True)).stream()
     with pytest.raises(UserError, match="16 channels"):

@@ -30,7 +30,7 @@ def test_maps_interpolate_the_logarithm_of_alpha_power():
 
 
 def test_channels_without_positions_are_refused_with_a_way_out():
-    with pytest.raises(UserError, match="data.montage"):
+    with pytest.raises(UserError, match=r"data.montage"):
         SSFCNN(positions=[None] * 64, **SIGNAL)
 
 

@@ -111,10 +111,9 @@ class Listener:
     def _response(
         self, speech: dict[str, np.ndarray], attended: np.ndarray, clock: Clock, tracking: float
     ) -> tuple[np.ndarray, np.ndarray]:
-        drive = sum(
-            np.where(attended == label, 1, _IGNORED_RESPONSE) * (envelope - envelope.mean()) / envelope.std()
-            for label, envelope in speech.items()
-        )
+        drive = np.zeros(clock.n_times)
+        for label, envelope in speech.items():
+            drive += np.where(attended == label, 1, _IGNORED_RESPONSE) * (envelope - envelope.mean()) / envelope.std()
         lags = np.arange(round(0.35 * clock.sfreq)) / clock.sfreq
         kernels = [sign * np.exp(-0.5 * ((lags - peak) / 0.025) ** 2) for peak, sign in _RESPONSE_PEAKS]
         courses = [np.convolve(drive, kernel / np.abs(kernel).sum())[: clock.n_times] for kernel in kernels]
