@@ -61,7 +61,10 @@ class PresetPlan:
 
 
 def most_steps(plan: Plan) -> int:
-    """Optimiser steps of all fits on one device if none stops early; 0 for a model without a batch size."""
+    """Optimiser steps on one device if no fit stops early; 0 for a model without a batch size.
+
+    Seeds that train as one network share their steps.
+    """
     batch_size, epochs = plan.settings["model"].get("batch_size"), plan.settings["trainer"]["max_epochs"]
     if not (isinstance(batch_size, int) and isinstance(epochs, int)):
         return 0
@@ -72,7 +75,7 @@ def most_steps(plan: Plan) -> int:
     hop = 1 - plan.settings["train_overlap"]
     n_windows = (
         sum(count_windows(each, job.window_s, hop * job.window_s) for each in durations_s[job[:2]])
-        for job in plan.jobs
+        for job, *_ in plan.tasks
     )
     return epochs * sum(math.ceil(count / batch_size) for count in n_windows)
 
