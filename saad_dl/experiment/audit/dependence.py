@@ -11,7 +11,7 @@ from saad_dl.experiment.audit.refits import audited_window
 from saad_dl.experiment.score_sequences import ScoreSequences, classes_in
 from saad_dl.metrics import mesd, score_table
 from saad_dl.metrics.accuracy import distinct_windows
-from saad_dl.smoothing import forward, independent_share, lag1_autocorrelation
+from saad_dl.smoothing import forward, independent_share, lag1_autocorrelation, probability_emission
 from saad_dl.smoothing.sequences import smooth_sequences
 
 #: From here on a third of the evidence is repetition. Heintz et al. take 0.1 as independent, and 0.88 as not.
@@ -64,6 +64,7 @@ def check_dependence(predictions: pd.DataFrame, alpha: float = 0.05) -> dict[str
         "window_s": window_s,
         "autocorrelation": autocorrelation,
         "p": p,
+        "saturated_share": _saturated_share(sequences),
         "independent_share": independent_share(autocorrelation),
         **{
             name: float(subjects[name].mean())
@@ -79,6 +80,12 @@ def check_dependence(predictions: pd.DataFrame, alpha: float = 0.05) -> dict[str
         "subjects": subjects.astype(object).where(subjects.notna(), None).to_dict("records"),
     }
     return {"flagged": flagged, "summary": _summary(flagged, outcome), **outcome}
+
+
+def _saturated_share(sequences: ScoreSequences) -> float:
+    """The share of scores that are cut off at a probability of 0 or 1, as bare decisions all are."""
+    widest = np.ptp(probability_emission([0, 1]))
+    return float(np.mean(np.ptp(sequences.scores, axis=1) >= widest - _ROUNDING))
 
 
 def _levels(rows: pd.DataFrame, alpha: float) -> pd.DataFrame:
@@ -142,6 +149,11 @@ def _summary(flagged: bool, found: dict[str, Any]) -> str:
         )
     elif found["autocorrelation"] >= LEAST_AUTOCORRELATION:
         text = f"There are too few windows to tell whether neighbouring scores are correlated ({r})."
+    elif found["saturated_share"] > 0.5:
+        text = (
+            f"Neighbouring scores were not shown to be correlated ({r}), but {found['saturated_share']:.0%} "
+            "of the probabilities are 0 or 1, which can hide that."
+        )
     else:
         text = f"Neighbouring scores are close to independent ({r})."
     n = found["n_subjects"]

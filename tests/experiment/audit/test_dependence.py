@@ -58,6 +58,15 @@ def test_scores_as_independent_as_those_of_a_stimulus_decoder_are_not_flagged(r)
     assert found["mesd_dependent_s"] == pytest.approx(found["mesd_s"], rel=0.25)
 
 
+def test_saturated_probabilities_are_not_called_independent():
+    rows = autoregressive(0.88, lead=33)
+    found = check_dependence(rows.assign(p_left=rows["p_left"].where(rows.index % 97 > 0, 0.5)))
+    assert not found["flagged"]
+    assert found["saturated_share"] > 0.9
+    assert "can hide" in found["summary"]
+    assert check_dependence(autoregressive(0))["saturated_share"] == 0
+
+
 def test_seeds_are_no_new_evidence():
     rows = autoregressive(0.25, n_subjects=1, n_trials=6, duration_s=12)
     once, repeated = map(check_dependence, (rows, pd.concat([rows.assign(seed=seed) for seed in range(5)])))
