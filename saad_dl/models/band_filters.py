@@ -6,8 +6,12 @@ from collections.abc import Sequence
 import torch
 from scipy.fft import next_fast_len
 from torch import Tensor, nn
+from torch.nn import functional
 
 from saad_dl.features.filterbank import ORDER, design_length, filter_context
+
+# A short window is mostly context, for which an FFT would compute outputs too.
+_LONGEST_BY_PRODUCT = 160
 
 
 class LearnableFilterbank(nn.Module):
@@ -30,10 +34,16 @@ class LearnableFilterbank(nn.Module):
         return torch.stack([low, low + (1 - low) * share], dim=1) * (self.sfreq / 2)
 
     def forward(self, x: Tensor) -> Tensor:
-        """Filter (n_windows, n_bands or 1, n_rows, n_times with context), and drop the context."""
+        """Filter (n_bands or 1, n_signals, n_times with context), and drop the context."""
+        kernels, reach = self._kernels(), sum(self.context)
+        n_times = x.shape[-1] - reach
+        if n_times <= _LONGEST_BY_PRODUCT:
+            # Row t of each band's matrix holds the reversed kernel from sample t on.
+            rows = functional.pad(kernels.flip(-1), (0, n_times)).repeat(1, n_times)
+            return x @ rows[:, : n_times * x.shape[-1]].view(len(kernels), n_times, -1).mT
         n_fft = 2 * next_fast_len(-(-x.shape[-1] // 2), real=True)
-        response = torch.fft.rfft(self._kernels(), n_fft)[:, None]
-        return torch.fft.irfft(torch.fft.rfft(x, n_fft) * response)[..., sum(self.context) : x.shape[-1]]
+        response = torch.fft.rfft(kernels, n_fft)[:, None]
+        return torch.fft.irfft(torch.fft.rfft(x, n_fft) * response)[..., reach : x.shape[-1]]
 
     def _kernels(self) -> Tensor:
         low, high = torch.tan(math.pi * self.bands_hz / self.sfreq).T[..., None]

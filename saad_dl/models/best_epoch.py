@@ -15,6 +15,8 @@ from saad_dl.models.network import Network
 # Standard deviations by which an epoch must beat a fitted start in a sign test. It is strict because every
 # epoch gets a try, and because validation windows share trials with training and so flatter it.
 _SIGN_TEST_Z = 2.5
+# An epoch renews the patience if it lowers the best validation loss by this share.
+_LEAST_PROGRESS = 0.01
 
 
 class BestEpoch(pl.Callback):
@@ -84,8 +86,10 @@ class BestEpoch(pl.Callback):
             if self.on_epoch:
                 expected = min(trainer.max_epochs or math.inf, epoch + 2 * (network.patience or math.inf))
                 self.on_epoch(member["curve"][-1], epoch / max(expected, epoch))
+            if loss < (1 - _LEAST_PROGRESS) * member["loss"]:
+                member["epoch"] = epoch
             if loss < member["loss"]:
-                member["loss"], member["epoch"] = loss, epoch
+                member["loss"] = loss
                 if self._beats_start(member, number):
                     member["weights"] = _copy(network.member_state(number))
             waited = epoch - member["epoch"]

@@ -94,12 +94,14 @@ class CSPNet(Network):
     def log_energies(self, windows: Tensor, labels: Tensor | None = None) -> Tensor:
         """(n_windows, n_features)."""
         with full_precision(windows.device):
+            n_windows, n_chans, length = windows.shape
             if self.csp.mode == "solved" and self.training:
-                return self.csp(self.filterbank(windows[:, None]), labels)
+                bands = self.filterbank(windows.reshape(1, -1, length))
+                return self.csp(bands.unflatten(1, (n_windows, n_chans)).transpose(0, 1), labels)
             # Spatial and temporal filters commute, and there are far fewer outputs than channels.
-            filters = self.csp.filters
-            mixed = (filters.flatten(0, 1) @ windows).unflatten(1, filters.shape[:2])
-            return log_energy(self.filterbank(mixed))
+            mixed = self.csp.filters.flatten(0, 1) @ windows.transpose(1, 2).reshape(-1, n_chans).T
+            outputs = self.filterbank(mixed.view(self.csp.n_bands, -1, length))
+            return log_energy(outputs.unflatten(1, (-1, n_windows)).permute(2, 0, 1, 3))
 
     def member_logits(self, encoded: Tensor, labels: Tensor | None = None) -> Tensor:
         log_odds = self.head((self.log_energies(encoded, labels) - self.feature_mean) / self.feature_std)

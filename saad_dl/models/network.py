@@ -25,7 +25,7 @@ class Network(pl.LightningModule):
     n_chans, n_times, n_outputs, sfreq
         Supplied from the data.
     patience
-        Stop after this many epochs without a lower validation loss; None trains for all epochs.
+        Stop after this many epochs without a validation loss 1% below the best; None trains for all epochs.
     """
 
     #: Whether `stack` can join several seeds.

@@ -32,7 +32,9 @@ def main_table(results: Results) -> TextTable:
     n_subjects = results.summary.groupby("model")["n_subjects"].max()
     rows, marks = [], []
     for info in results.models:
-        limits = ["training and test windows share trials"] * info.shares_trials + info.caveats
+        limits = [caveat.rstrip(".") for caveat in info.caveats]
+        if info.shares_trials and not any("share" in limit for limit in limits):
+            limits.insert(0, "training and test windows share trials")
         marks += [f"{info.name}: {'; '.join(limits)}."] * bool(limits)
         rows.append(
             [results.label(info.name) + " *" * bool(limits), str(n_subjects[info.name])]

@@ -121,9 +121,10 @@ def test_misuse_is_explained():
 
 
 @pytest.mark.parametrize("causal", [False, True])
-def test_learnable_filterbank_starts_as_the_fixed_one(causal):
-    x, fixed = torch.randn(3, 500), Filterbank(GEIRNAERT_BANDS_HZ, 64, causal)
-    ours = LearnableFilterbank(GEIRNAERT_BANDS_HZ, 64, causal)(x[None, None])[0].detach()
+@pytest.mark.parametrize("length", [385, 448, 900])
+def test_learnable_filterbank_starts_as_the_fixed_one(causal, length):
+    x, fixed = torch.randn(3, length - 192 * causal), Filterbank(GEIRNAERT_BANDS_HZ, 64, causal)
+    ours = LearnableFilterbank(GEIRNAERT_BANDS_HZ, 64, causal)(x[None]).detach()
     expected = [fixed.band(fixed.spectrum(x.numpy()), band, ours.shape[-1]) for band in range(14)]
     np.testing.assert_allclose(ours, expected, atol=1e-4)
 

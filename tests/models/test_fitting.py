@@ -52,7 +52,8 @@ def test_the_best_validation_epoch_is_kept_and_patience_stops():
     plan, train, val, _ = fold_windows("cnn", small_trials(attention=0), {"model.patience": 3})
     decoder = plan.decoder.fit(train, val, 0, FitContext({"max_epochs": 100}))
     losses = [row["val_loss"] for row in decoder.curve]
-    assert len(losses) == np.argmin(losses) + 1 + 3
+    progress = [epoch for epoch, loss in enumerate(losses) if loss < 0.99 * min(losses[:epoch], default=np.inf)]
+    assert len(losses) == progress[-1] + 1 + 3
     kept = -np.log(decoder.predict(val).proba[np.arange(len(val)), val.y]).mean()
     assert kept == pytest.approx(min(losses), rel=1e-4)
 
