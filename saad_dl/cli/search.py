@@ -12,6 +12,7 @@ from omegaconf import DictConfig
 
 from saad_dl.cli.console import speak_to_terminal
 from saad_dl.cli.hydra_app import launch
+from saad_dl.cli.overrides import tidy_overrides
 from saad_dl.errors import UserError, import_extra
 from saad_dl.experiment.local_workers import check_local, worker_environments
 from saad_dl.experiment.search import Search
@@ -160,9 +161,16 @@ def describe_ranking(search: Search, ranking: pd.DataFrame) -> str:
     return "\n".join([*lines, "", _how_to_test(search, best, f"test-of-trial-{done[0]['trial']}")])
 
 
+def _as_typed(override: str) -> str:
+    """The override without the quotes that reading the command line puts back."""
+    key, _, value = override.partition("=")
+    bare = f"{key}={value[1:-1]}"
+    return bare if value.startswith("'") and tidy_overrides([bare]) == [override] else override
+
+
 def _how_to_test(search: Search, values: Sequence[str], subfolder: str) -> str:
     kept = [
-        text
+        _as_typed(text)
         for text in search.search.fixed
         if key_of(text) not in _NOT_FOR_THE_TEST and not key_of(text).startswith("sweep.")
     ]

@@ -31,6 +31,7 @@ def test_the_printed_command_tests_the_best_settings_on_data_that_the_search_nev
         *TINY,
         "sweep.test_fold=1",
         "output_dir=my search",
+        "name=my toy",
         "logger=wandb",
         "report=false",
     ]
@@ -40,7 +41,7 @@ def test_the_printed_command_tests_the_best_settings_on_data_that_the_search_nev
         printed = capsys.readouterr().out.splitlines()
         assert not list(Path().rglob("scores.csv"))
         python, program, *command = shlex.split(printed[-1])
-        assert (python, program) == ("python", "train.py")
+        assert (python, program) == ("python", "train.py") and "name=my toy" in command
         run_program(command, monkeypatch)
     ranking, run = read_table("my search/ranking.csv"), newest_run(Path("my search"))
     assert ranking["validation_balanced_accuracy"].is_monotonic_decreasing

@@ -114,7 +114,7 @@ def test_curves_of_fits_that_ran_without_the_tracker_are_logged_at_the_end():
 def test_each_job_of_a_grid_has_its_own_run_and_a_failed_one_stops_no_other(folder, monkeypatch, capsys):
     words = ["-m", "model=toy", "model.fault='nan',null", "model.n_chans=4,8", "logger=wandb", "report=false"]
     with pytest.raises(SystemExit, match="1"):
-        run_program([*words, *TINY, "data.n_subjects=1", *folder], monkeypatch)
+        run_program([*words, *TINY, "data.n_subjects=1", "sweep=null", *folder], monkeypatch)
     logged = logged_runs("grid" if folder else "outputs")
     assert len({each.run.run_id for each in logged}) == len({each.run.display_name for each in logged}) == 4
     for each in logged:
