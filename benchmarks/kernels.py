@@ -26,10 +26,14 @@ def measure() -> list[dict]:
     rates = {}
     windows = torch.randn(20, 128, 64).transpose(1, 2)
     for n_seeds in (10, 1):
-        filters, bias = torch.randn(n_seeds, 5, 17, 64, requires_grad=True), torch.zeros(n_seeds, 5)
-        rates[f"CNN convolution, {n_seeds} seeds, both passes"] = _gflops(
-            2 * 2 * 20 * 128 * filters.numel(),
-            lambda f=filters, b=bias: torch.autograd.grad(pooled_convolution(windows, f, b).sum(), f),
+        filters, bias = torch.randn(5 * n_seeds, 17, 64), torch.zeros(5 * n_seeds)
+
+        def both_passes(filters=filters, bias=bias):
+            pooled, backward = pooled_convolution(windows, filters, bias)
+            backward(pooled)
+
+        rates[f"CNN convolution, {5 * n_seeds} filters, both passes"] = _gflops(
+            2 * 2 * 20 * 128 * filters.numel(), both_passes
         )
     dense, batch = WideLinear(8192, 512), torch.randn(32, 8192, requires_grad=True)
     rates["SSF-CNN dense layer, both passes"] = _gflops(

@@ -1,12 +1,14 @@
 """Batches gathered by index: from one array on the device when it fits, else from the memory-mapped cache."""
 
 from collections.abc import Callable, Iterator
+from itertools import islice
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from saad_dl.models.network import Network
+from saad_dl.models.network import Batch, Network
 from saad_dl.preprocessing.windows import Windows
 
 MOST_RESIDENT_BYTES = 2**29
@@ -56,11 +58,12 @@ class Batches:
     """(input, labels) batches for Lightning.
 
     With an `order_seed` they are shuffled and shared out among the ranks. The order depends on that seed and the
-    epoch alone, so a resumed fit sees the same batches.
+    epoch alone, so a resumed fit sees the same batches. With `grouped` above 1, each item is an iterator over
+    that many batches.
     """
 
-    def __init__(self, windows: Windows, network: Network, order_seed: int | None = None) -> None:
-        self.windows, self.network, self.order_seed = windows, network, order_seed
+    def __init__(self, windows: Windows, network: Network, order_seed: int | None = None, grouped: int = 1) -> None:
+        self.windows, self.network, self.order_seed, self.grouped = windows, network, order_seed, grouped
         self._gather: Callable[[Tensor], Tensor] | None = None
 
     def _layout(self) -> tuple[int, int, int]:
@@ -75,9 +78,13 @@ class Batches:
 
     def __len__(self) -> int:
         _, count, size = self._layout()
-        return -(-count // size)
+        return -(-count // (size * self.grouped))
 
-    def __iter__(self) -> Iterator[tuple[Tensor, Tensor]]:
+    def __iter__(self) -> Iterator[Any]:
+        batches = self._batches()
+        return batches if self.grouped == 1 else (islice(batches, self.grouped) for _ in range(len(self)))
+
+    def _batches(self) -> Iterator[Batch]:
         if self._gather is None:
             self._gather = make_gather(self.windows, self.network)
         world, count, size = self._layout()

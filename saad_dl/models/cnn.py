@@ -7,6 +7,7 @@ from typing import Any, Self
 import numpy as np
 import torch
 from torch import Tensor, nn
+from torch.nn import functional
 
 from saad_dl.errors import check_number
 from saad_dl.models.network import Network
@@ -31,6 +32,7 @@ class CNN(Network):
     """
 
     stackable = True
+    steps_per_loop = 64
 
     def __init__(
         self,
@@ -64,9 +66,31 @@ class CNN(Network):
         self.output_bias = nn.Parameter(torch.zeros(1, self.n_outputs, 1))
 
     def member_logits(self, encoded: Tensor, labels: Tensor | None = None) -> Tensor:
-        pooled = pooled_convolution(encoded, self.filters, self.filter_bias)
+        padded = functional.pad(encoded, (0, self.filters.shape[2] - 1))
+        outputs = functional.conv1d(padded, self.filters.flatten(0, 1).mT, self.filter_bias.flatten())
+        pooled = outputs.relu().mean(dim=-1).T.unflatten(0, self.filter_bias.shape)
+        return self._head(pooled)[1].mT
+
+    @torch.no_grad()
+    def set_gradients(self, encoded: Tensor, labels: Tensor) -> Tensor:
+        """By hand: for so small a network, autograd's bookkeeping costs as much as the arithmetic."""
+        pooled, backward = pooled_convolution(encoded, self.filters.flatten(0, 1), self.filter_bias.flatten())
+        pooled = pooled.unflatten(0, self.filter_bias.shape)
+        hidden, logits = self._head(pooled)
+        log_proba = logits.log_softmax(dim=1)
+        targets = torch.diag(self.class_weight / len(labels))[:, labels]
+        of_logits = log_proba.exp().mul_(targets.sum(dim=0)).sub_(targets)
+        of_hidden = torch.bmm(self.output.mT, of_logits).mul_(hidden).mul_(1 - hidden)
+        of_filters, of_bias = backward(torch.bmm(self.hidden.mT, of_hidden).flatten(0, 1))
+        self.filters.grad, self.filter_bias.grad = of_filters.view_as(self.filters), of_bias.view_as(self.filter_bias)
+        self.hidden.grad, self.hidden_bias.grad = torch.bmm(of_hidden, pooled.mT), of_hidden.sum(2, keepdim=True)
+        self.output.grad, self.output_bias.grad = torch.bmm(of_logits, hidden.mT), of_logits.sum(2, keepdim=True)
+        return -log_proba.mul_(targets).sum(dim=(1, 2))
+
+    def _head(self, pooled: Tensor) -> tuple[Tensor, Tensor]:
+        """Hidden units and logits, each (n_members, n_units, n_windows)."""
         hidden = torch.baddbmm(self.hidden_bias, self.hidden, pooled).sigmoid()
-        return torch.baddbmm(self.output_bias, self.output, hidden).transpose(1, 2)
+        return hidden, torch.baddbmm(self.output_bias, self.output, hidden)
 
     def classify(self, encoded: Tensor) -> Tensor:
         return self.member_logits(encoded)[0]

@@ -1,6 +1,6 @@
 """The base of all networks."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any, Self
 
 import numpy as np
@@ -13,6 +13,9 @@ from torchmetrics.classification import MulticlassAccuracy
 
 from saad_dl.errors import check_number
 from saad_dl.preprocessing.windows import Windows
+
+#: Encoded windows and their labels.
+Batch = tuple[Tensor, Tensor]
 
 
 class Network(pl.LightningModule):
@@ -32,6 +35,9 @@ class Network(pl.LightningModule):
     stackable = False
     #: Whether `prepare` leaves a working decoder, which training must beat before it is replaced.
     starts_fitted = False
+    #: Optimiser steps per step of Lightning's loop, which costs as much as a tiny network. Above 1, a
+    #: scheduler must step by epoch. It is 1 whenever a trainer setting could tell the difference.
+    steps_per_loop = 1
     class_weight: Tensor
 
     def __init__(
@@ -67,8 +73,7 @@ class Network(pl.LightningModule):
             MulticlassAccuracy(self.n_outputs, average="micro", validate_args=False, sync_on_compute=False)
             for _ in range(n_members)
         )
-        self._loss_sum: Tensor | float = 0.0
-        self._n_steps = 0
+        self._losses: list[Tensor] = []
 
     def prepare(self, train: Windows) -> None:
         """Set whatever starts from the training data, before the first step."""
@@ -111,25 +116,36 @@ class Network(pl.LightningModule):
         losses = functional.cross_entropy(logits.flatten(0, 1), targets, self.class_weight, reduction="none")
         return losses.view(len(logits), -1)
 
-    def training_step(self, batch: tuple[Tensor, Tensor], batch_idx: int = 0) -> Tensor:
+    def training_step(self, batch: Batch | Iterator[Batch], batch_idx: int = 0) -> Tensor:
+        """The loss of a batch. Of several batches, all but the last get their optimiser step here."""
+        if isinstance(batch, Iterator):
+            optimizer, last = self.trainer.optimizers[0], next(batch)
+            for following in batch:
+                self._losses.append(self.set_gradients(*last))
+                optimizer.step()
+                last = following
+            batch = last
         encoded, labels = batch
         losses = self.window_losses(self.member_logits(encoded, labels), labels).mean(dim=1)
         # Logging here would cost as much as a small network's step.
-        self._loss_sum = self._loss_sum + losses.detach()
-        self._n_steps += 1
+        self._losses.append(losses.detach())
         penalty = self.penalty()
         return losses.sum() if penalty is None else losses.sum() + penalty
 
+    def set_gradients(self, encoded: Tensor, labels: Tensor) -> Tensor:
+        """Set every parameter's gradient and return each member's loss; needed with `steps_per_loop` above 1."""
+        raise NotImplementedError
+
     def take_train_loss(self) -> list[float]:
         """Each member's mean training loss since the last call."""
-        total, n_steps, self._loss_sum, self._n_steps = self._loss_sum, self._n_steps, 0.0, 0
-        return (total / n_steps).tolist() if isinstance(total, Tensor) else [float("nan")] * self.n_members
+        losses, self._losses = self._losses, []
+        return torch.stack(losses).float().mean(dim=0).tolist() if losses else [float("nan")] * self.n_members
 
     def on_validation_epoch_start(self) -> None:
         for metric in (*self.val_loss, *self.val_accuracy):
             metric.reset()  # type: ignore[operator]
 
-    def validation_step(self, batch: tuple[Tensor, Tensor], batch_idx: int = 0) -> Tensor:
+    def validation_step(self, batch: Batch, batch_idx: int = 0) -> Tensor:
         """Update the metrics, and return (n_members, n_windows) whether each decision is right."""
         encoded, labels = batch
         logits = self.member_logits(encoded).to(self.class_weight.dtype)

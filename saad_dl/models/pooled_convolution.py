@@ -1,66 +1,55 @@
-"""The CNN's first layer: convolution over all channels, ReLU and the mean over time."""
+"""The CNN's first layer, convolution over all channels, ReLU and the mean over time, with its own backward pass."""
 
-from typing import Any
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
 from torch.nn import functional
 
-# Convolution kernels fill 16 output channels at a time; with fewer, a matrix product wastes less.
+# Convolution kernels fill 16 output channels at a time; with far fewer, a matrix product wastes less.
 _FEWEST_FOR_CONVOLUTION = 12
 
+#: From the gradient of the output to those of the filters and the bias.
+Backward = Callable[[Tensor], tuple[Tensor, Tensor]]
 
-def pooled_convolution(windows: Tensor, filters: Tensor, bias: Tensor) -> Tensor:
-    """(n_members, n_filters, n_windows) from windows (n_windows, n_chans, n_times), zero-padded at their end.
 
-    `filters` is (n_members, n_filters, n_lags, n_chans) and `bias` is (n_members, n_filters).
+def pooled_convolution(windows: Tensor, filters: Tensor, bias: Tensor) -> tuple[Tensor, Backward]:
+    """(n_filters, n_windows) from windows (n_windows, n_chans, n_times), zero-padded at their end.
+
+    `filters` is (n_filters, n_lags, n_chans) and `bias` is (n_filters,). It is meant for `torch.no_grad`.
     """
-    n_windows, n_chans, _ = windows.shape
-    n_lags, n_outputs = filters.shape[2], bias.numel()
-    samples = functional.pad(windows.transpose(1, 2), (0, 0, 0, n_lags - 1))
-    if n_outputs >= _FEWEST_FOR_CONVOLUTION:
-        kernels = filters.view(n_outputs, 1, n_lags, n_chans).permute(0, 3, 1, 2)
-        outputs = functional.conv2d(samples[:, None].permute(0, 3, 1, 2), kernels, bias.flatten())
-        return _RectifiedMean.apply(outputs.permute(0, 2, 3, 1).squeeze(1)).T.view(*bias.shape, n_windows)
-    per_lag = filters.view(-1, n_chans) @ samples.view(-1, n_chans).T
-    outputs = _AddLags.apply(per_lag.view(n_outputs, n_lags, n_windows, -1))
-    return (outputs + bias.view(-1, 1, 1)).relu().mean(dim=-1).view(*bias.shape, n_windows)
+    samples = functional.pad(windows.transpose(1, 2), (0, 0, 0, filters.shape[1] - 1))
+    method = _by_convolution if len(filters) >= _FEWEST_FOR_CONVOLUTION else _by_product
+    return method(samples, filters, bias)
 
 
-class _RectifiedMean(torch.autograd.Function):
-    """`relu(x).mean(dim=1)`, whose backward pass is one product in the layout of `x`."""
+def _by_convolution(samples: Tensor, filters: Tensor, bias: Tensor) -> tuple[Tensor, Backward]:
+    # Channels stay last in memory throughout, which spares every reordering.
+    image, kernels = samples[:, None].permute(0, 3, 1, 2), filters[:, None].permute(0, 3, 1, 2)
+    outputs = functional.conv2d(image, kernels, bias)
+    rectified = outputs.permute(0, 2, 3, 1).relu_()
 
-    @staticmethod
-    def forward(ctx: Any, x: Tensor) -> Tensor:
-        rectified = x.relu()
-        mean = rectified.mean(dim=1)
-        ctx.save_for_backward(rectified.sign_())
-        return mean
+    def backward(gradient: Tensor) -> tuple[Tensor, Tensor]:
+        rectified.sign_().mul_((gradient.T / rectified.shape[2]).contiguous()[:, None, None])
+        of_kernels = torch.nn.grad.conv2d_weight(image, kernels.shape, outputs)
+        return of_kernels.permute(0, 2, 3, 1)[:, 0].contiguous(), rectified.sum(dim=(0, 1, 2))
 
-    @staticmethod
-    def backward(ctx: Any, gradient: Tensor) -> Tensor:
-        (active,) = ctx.saved_tensors
-        return active * (gradient / active.shape[1]).contiguous()[:, None]
+    return rectified.mean(dim=(1, 2)).T, backward
 
 
-def _shifted(per_lag: Tensor) -> Tensor:
-    """A view of (n_outputs, n_lags, n_windows, n_padded) in which lag k starts k samples later."""
-    n_outputs, n_lags, n_windows, n_padded = per_lag.shape
-    strides = per_lag.stride()
-    shape = (n_outputs, n_lags, n_windows, n_padded - n_lags + 1)
-    return per_lag.as_strided(shape, (strides[0], strides[1] + strides[3], strides[2], strides[3]))
+def _by_product(samples: Tensor, filters: Tensor, bias: Tensor) -> tuple[Tensor, Backward]:
+    (n_filters, n_lags, n_chans), (n_windows, n_padded, _) = filters.shape, samples.shape
+    rows = samples.view(-1, n_chans)
+    per_lag = filters.view(-1, n_chans) @ rows.T
+    # In this view, lag k starts k samples later, so that summing over the lags is the convolution.
+    shape = (n_filters, n_lags, n_windows, n_padded - n_lags + 1)
+    shifted = per_lag.as_strided(shape, (n_lags * len(rows), len(rows) + 1, n_padded, 1))
+    rectified = shifted.sum(dim=1).add_(bias[:, None, None]).relu_()
 
+    def backward(gradient: Tensor) -> tuple[Tensor, Tensor]:
+        rectified.sign_().mul_(gradient[..., None] / rectified.shape[2])
+        per_lag.zero_()
+        shifted.copy_(rectified[:, None])
+        return (per_lag @ rows).view_as(filters), rectified.sum(dim=(1, 2))
 
-class _AddLags(torch.autograd.Function):
-    """Shift and add. Autograd's own backward pass for a strided view is several times slower."""
-
-    @staticmethod
-    def forward(ctx: Any, per_lag: Tensor) -> Tensor:
-        ctx.shape = per_lag.shape
-        return _shifted(per_lag).sum(dim=1)
-
-    @staticmethod
-    def backward(ctx: Any, gradient: Tensor) -> Tensor:
-        per_lag = gradient.new_zeros(ctx.shape)
-        _shifted(per_lag).copy_(gradient[:, None])
-        return per_lag
+    return rectified.mean(dim=2), backward

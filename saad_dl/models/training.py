@@ -156,7 +156,11 @@ def _fit(
     rank: Rank | None,
 ) -> tuple[list[dict[str, Any]], torch.device]:
     # Members share their batches, so a seed gives the same result whichever others train beside it.
-    batches = Batches(train, network, order_seed=0 if network.stackable else seeds[0])
+    order_seed = 0 if network.stackable else seeds[0]
+    given = {key for key, value in context.trainer.items() if value is not None}
+    # A subclass that changes the forward pass would not match the gradients that it inherits.
+    plain = "set_gradients" in vars(type(network)) and rank is None and given <= {"accelerator", "devices", "max_epochs"}
+    batches = Batches(train, network, order_seed, network.steps_per_loop if plain else 1)
     val_batches = Batches(val, network) if len(val) else None
     best = BestEpoch(seeds, val_batches, rank.report if rank else context.on_epoch)
     saving = [LastEpoch(context.checkpoint, context.checkpoint_every_s)] if context.checkpoint else []

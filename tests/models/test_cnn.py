@@ -46,8 +46,11 @@ def test_logits_and_gradients_equal_plain_layers(n_members, n_times):
 
     ours, expected = network.member_logits(x), torch.stack([plain(member) for member in range(n_members)])
     torch.testing.assert_close(ours, expected)
-    gradients = [torch.autograd.grad(logits.sin().sum(), network.parameters()) for logits in (ours, expected)]
-    torch.testing.assert_close(*gradients)
+    labels, weights = torch.tensor([0, 1, 1, 1, 0, 1]), network.class_weight.copy_(torch.tensor([1.5, 0.75]))
+    losses = torch.stack([functional.cross_entropy(own, labels, weights, reduction="sum") / 6 for own in expected])
+    gradients = torch.autograd.grad(losses.sum(), network.parameters())
+    torch.testing.assert_close(network.set_gradients(x, labels), losses)
+    torch.testing.assert_close(tuple(parameter.grad for parameter in network.parameters()), gradients)
 
 
 def test_seeds_trained_together_equal_each_trained_alone():
@@ -70,6 +73,18 @@ def test_over_the_first_steps_they_are_equal_to_rounding():
     for seed, member in enumerate(decoder.fit_seeds(train, val, range(10), context)):
         alone = decoder.fit_seeds(train, val, [seed], context)[0]
         np.testing.assert_allclose(member.get_state()["filters"], alone.get_state()["filters"], atol=1e-5)
+
+
+def test_several_steps_per_loop_give_the_weights_of_lightnings_own_loop():
+    _, train, val, _ = fold_windows("cnn", small_trials(trial_s=45))
+    decoder = NetworkDecoder(CNN, batch_size=2, milestones=[1], lr=0.005)
+    assert len(train) // 2 > CNN.steps_per_loop
+    grouped, single = (
+        decoder.fit_seeds(train, val, [0], FitContext({"max_epochs": 2} | more))[0]
+        for more in ({}, {"accumulate_grad_batches": 1})
+    )
+    assert grouped.curve[-1] == pytest.approx(single.curve[-1], rel=1e-3)
+    np.testing.assert_allclose(grouped.get_state()["filters"], single.get_state()["filters"], atol=1e-4)
 
 
 def test_clipping_by_norm_trains_seeds_apart():
