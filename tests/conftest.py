@@ -1,7 +1,10 @@
+import logging
 import os
+import sys
 from pathlib import Path
 
 import pytest
+from hydra.core.global_hydra import GlobalHydra
 from hypothesis import HealthCheck, settings
 
 os.environ["WANDB_MODE"] = "offline"
@@ -32,3 +35,24 @@ def real_data():
     if not folder or not Path(folder).is_dir():
         pytest.skip("SAAD_TEST_DATA does not name a folder of real recordings")
     return Path(folder).resolve()
+
+
+@pytest.fixture
+def command(tmp_path, monkeypatch, capsys):
+    """Run a program in this process; gives its exit status, output and errors."""
+    monkeypatch.chdir(tmp_path)
+    logger = logging.getLogger("saad_dl")
+    for name in ("handlers", "propagate", "level"):
+        monkeypatch.setattr(logger, name, getattr(logger, name))
+
+    def run(program, *arguments):
+        monkeypatch.setattr(sys, "argv", ["program", *map(str, arguments)])
+        GlobalHydra.instance().clear()
+        try:
+            program.main()
+            status = 0
+        except SystemExit as stop:
+            status = stop.code
+        return status, *capsys.readouterr()
+
+    return run

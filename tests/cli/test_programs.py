@@ -1,4 +1,3 @@
-import logging
 import os
 import subprocess
 import sys
@@ -7,7 +6,6 @@ from pathlib import Path
 
 import pandas as pd
 import pytest
-from hydra.core.global_hydra import GlobalHydra
 
 from saad_dl.cli import evaluate, predict, train
 from saad_dl.cli.overrides import tidy_overrides
@@ -17,27 +15,6 @@ from tests.data import layouts
 from tests.small import SMALL_ARGUMENTS, raw_of, small_trials
 
 ROOT = Path(__file__).parents[2]
-
-
-@pytest.fixture
-def command(tmp_path, monkeypatch, capsys):
-    """Run a program in this process; gives its exit status, output and errors."""
-    monkeypatch.chdir(tmp_path)
-    logger = logging.getLogger("saad_dl")
-    for name in ("handlers", "propagate", "level"):
-        monkeypatch.setattr(logger, name, getattr(logger, name))
-
-    def run(program, *arguments):
-        monkeypatch.setattr(sys, "argv", ["program", *map(str, arguments)])
-        GlobalHydra.instance().clear()
-        try:
-            program.main()
-            status = 0
-        except SystemExit as stop:
-            status = stop.code
-        return status, *capsys.readouterr()
-
-    return run
 
 
 def test_help_shows_examples_and_choices_without_heavy_imports():
