@@ -24,9 +24,7 @@ def _cells(row: dict) -> list[str]:
             "met" if ratio >= row["target"] else "MISSED",
         ]
     limit = row.get("limit")
-    verdict = (
-        ["", ""] if limit is None else [f"{limit} {row['unit']}", "met" if row["value"] < limit else "MISSED"]
-    )
+    verdict = ["", ""] if limit is None else [f"{limit} {row['unit']}", "met" if row["value"] < limit else "MISSED"]
     return [row["work"], "", f"{row['value']:.3g} {row['unit']}", *verdict]
 
 

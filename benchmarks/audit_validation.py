@@ -49,9 +49,7 @@ def audit_case(data: dict, folder: Path) -> dict:
                 output_dir=Path(scratch, "audit"),
                 report=False,
             )
-        write_json(
-            path, evaluation.results.audit["fbcsp"] | {"data": data, "cpu_s": time.process_time() - started}
-        )
+        write_json(path, evaluation.results.audit["fbcsp"] | {"data": data, "cpu_s": time.process_time() - started})
     return json.loads(path.read_text(encoding="utf-8"))
 
 

@@ -7,14 +7,12 @@ from benchmarks.timing import empty_cache, median_s, run_program
 from saad_dl.data import simulate
 from saad_dl.experiment.api import training_settings
 from saad_dl.experiment.fitting import FoldData, preprocess_all
-from saad_dl.experiment.plan import make_plan
+from saad_dl.experiment.planning import make_plan
 
 KUL_SIZED = ["data.n_subjects=1", "data.n_trials=12", "data.trial_s=360"]
 
 
-def _rows(
-    work: str, measured: tuple[float, float], limit_s: float, limit_gb: float | None = None
-) -> list[dict]:
+def _rows(work: str, measured: tuple[float, float], limit_s: float, limit_gb: float | None = None) -> list[dict]:
     memory = [{"work": f"{work}, peak memory", "value": measured[1], "unit": "GB", "limit": limit_gb}]
     return [
         {"work": work, "value": measured[0], "unit": "s", "limit": limit_s},
@@ -46,9 +44,7 @@ def measure() -> list[dict]:
         rows = _rows("train.py, empty cache", run_program(folder, "train.py"), 120, 2)
         rows += _rows("evaluate.py on that run", run_program(folder, "evaluate.py"), 30)
         for argument, status in (("--help", 0), ("windows_s=2", 1)):
-            seconds = statistics.median(
-                run_program(folder, "train.py", argument, status=status)[0] for _ in range(3)
-            )
+            seconds = statistics.median(run_program(folder, "train.py", argument, status=status)[0] for _ in range(3))
             rows += _rows(f"train.py {argument}", (seconds, 0), 2)
         arguments = ["model=fbcsp", "split=random_segments", *KUL_SIZED]
         run_program(folder, "train.py", *arguments, "report=false")

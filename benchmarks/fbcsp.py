@@ -17,7 +17,7 @@ from saad_dl.data import simulate
 from saad_dl.decoding.memo import ACROSS_FOLDS, WITHIN_FOLD
 from saad_dl.experiment.api import training_settings
 from saad_dl.experiment.fitting import FoldData
-from saad_dl.experiment.plan import make_plan
+from saad_dl.experiment.planning import make_plan
 from saad_dl.features.filterbank import GEIRNAERT_BANDS_HZ
 
 WINDOWS_S = [1, 2, 5, 10, 20, 30, 60]
@@ -76,14 +76,10 @@ def _decide(features, labels, tested):
 def _pyriemann(signals, labels, tested):
     features = {}
     for segments in _bands(signals):
-        covariances = {
-            s: Covariances("scm", assume_centered=True).transform(_windows(segments, s)) for s in WINDOWS_S
-        }
+        covariances = {s: Covariances("scm", assume_centered=True).transform(_windows(segments, s)) for s in WINDOWS_S}
         for fold, test in enumerate(tested):
             csp = CSP(64).fit(covariances[60][~test], labels[~test])
-            ratio = [
-                np.exp(csp.transform(covariances[60][~test & (labels == c)])).mean(axis=0) for c in (0, 1)
-            ]
+            ratio = [np.exp(csp.transform(covariances[60][~test & (labels == c)])).mean(axis=0) for c in (0, 1)]
             csp.filters_ = csp.filters_[np.argsort(ratio[0] / ratio[1])[[0, 1, 2, -3, -2, -1]]]
             for window_s in WINDOWS_S:
                 features.setdefault((fold, window_s), []).append(csp.transform(covariances[window_s]))
@@ -99,9 +95,7 @@ def _mne_first_fold(signals, labels, tested):
             csp = mne.decoding.CSP(6, "ledoit_wolf", transform_into="csp_space", component_order="alternate")
             outputs = csp.fit(segments[~tested[0]], labels[~tested[0]]).transform(segments)
         for window_s in WINDOWS_S:
-            features.setdefault((0, window_s), []).append(
-                np.log((_windows(outputs, window_s) ** 2).mean(axis=-1))
-            )
+            features.setdefault((0, window_s), []).append(np.log((_windows(outputs, window_s) ** 2).mean(axis=-1)))
         fold_s += time.perf_counter()
     return _decide(features, labels, tested), time.perf_counter() - start + (len(tested) - 1) * fold_s
 
@@ -147,9 +141,7 @@ def measure() -> list[dict]:
         },
     ]
     for peer in ("pyRiemann", "MNE"):
-        same = np.concatenate(
-            [theirs == results["ours"][key] for key, theirs in results[peer].items()]
-        ).mean()
+        same = np.concatenate([theirs == results["ours"][key] for key, theirs in results[peer].items()]).mean()
         # Ours shrinks each class's covariance and pyRiemann's does not, so close calls can differ.
         assert same > 0.95, f"Only {same:.1%} of the decisions equal {peer}'s."
         rows.append({"work": f"FB-CSP decisions equal to {peer}'s", "value": 100 * same, "unit": "%"})

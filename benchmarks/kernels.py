@@ -40,14 +40,9 @@ def measure() -> list[dict]:
         3 * 2 * 32 * 8192 * 512, lambda: torch.autograd.grad(dense(batch).sum(), [batch, dense.weight])
     )
     rng = np.random.default_rng(0)
-    values, matrix, segment = (
-        rng.random(shape, np.float32) for shape in ((5760, 64), (64, 1024), (64, 3840))
-    )
+    values, matrix, segment = (rng.random(shape, np.float32) for shape in ((5760, 64), (64, 1024), (64, 3840)))
     rates["SSF maps"] = _gflops(2 * 5760 * 64 * 1024, lambda: values @ matrix)
     rates["FB-CSP sums of a segment"] = _gflops(64 * 64 * 3840, lambda: sums_of(segment))
-    return [
-        {"work": f"Matrix product, {name}", "value": v, "unit": "GFLOP/s"} for name, v in peaks.items()
-    ] + [
-        {"work": name, "value": 100 * rate / max(peaks.values()), "unit": "% of peak"}
-        for name, rate in rates.items()
+    return [{"work": f"Matrix product, {name}", "value": v, "unit": "GFLOP/s"} for name, v in peaks.items()] + [
+        {"work": name, "value": 100 * rate / max(peaks.values()), "unit": "% of peak"} for name, rate in rates.items()
     ]

@@ -16,7 +16,7 @@ from saad_dl.data import simulate
 from saad_dl.decoding import FitContext
 from saad_dl.experiment.api import training_settings
 from saad_dl.experiment.fitting import FoldData
-from saad_dl.experiment.plan import make_plan
+from saad_dl.experiment.planning import make_plan
 from saad_dl.features.topomaps import interpolation_matrix, pixel_grid, project
 from saad_dl.models.training import quiet_lightning
 
@@ -92,28 +92,20 @@ def _fit_plain(module, train, val, batch_size, order=None, **limits):
     loader = DataLoader(train, batch_size, shuffle=order is None, sampler=order)
     quiet = {"logger": False, "enable_checkpointing": False, "enable_progress_bar": False}
     with quiet_lightning():
-        trainer = pl.Trainer(
-            accelerator="cpu", enable_model_summary=False, num_sanity_val_steps=0, **quiet, **limits
-        )
+        trainer = pl.Trainer(accelerator="cpu", enable_model_summary=False, num_sanity_val_steps=0, **quiet, **limits)
         trainer.fit(module, loader, DataLoader(val, 256))
     return float(trainer.callback_metrics["val_loss"])
 
 
 def _prepare(model, n_subjects, changes=None):
     """Our decoder and windows, its starting network, and the same inputs as tensors for the peer."""
-    settings = training_settings(
-        model, "simulated", "leave_trial_out", {"pool_subjects": True} | (changes or {})
-    )
+    settings = training_settings(model, "simulated", "leave_trial_out", {"pool_subjects": True} | (changes or {}))
     plan = make_plan(settings, simulate(n_subjects=n_subjects))
     train, val = FoldData.fit(plan, plan.folds[0]).training_windows(plan.spec(plan.folds[0], 1), 0.5)
     start = plan.decoder.build(train.spec)
     start.prepare(train)
-    to_input = (
-        (lambda x: start.maps(start.encode(x))[:, None]) if model == "ssf_cnn" else torch.Tensor.contiguous
-    )
-    tensors = [
-        TensorDataset(to_input(torch.from_numpy(w.gather())), torch.from_numpy(w.y)) for w in (train, val)
-    ]
+    to_input = (lambda x: start.maps(start.encode(x))[:, None]) if model == "ssf_cnn" else torch.Tensor.contiguous
+    tensors = [TensorDataset(to_input(torch.from_numpy(w.gather())), torch.from_numpy(w.y)) for w in (train, val)]
     return plan.decoder, (train, val), start, tensors
 
 
@@ -124,9 +116,7 @@ def _check_equal(model, build_peer, changes=None):
     order = np.random.default_rng([0, 0]).permutation(len(windows[0])).tolist()
     theirs = _fit_plain(build_peer(start), *tensors, start.batch_size, order, **limits)
     for seeds in ([0], range(10 if model == "cnn" else 1)):
-        ours = decoder.fit_seeds(*windows, seeds, FitContext(limits | {"accelerator": "cpu"}))[0].curve[0][
-            "val_loss"
-        ]
+        ours = decoder.fit_seeds(*windows, seeds, FitContext(limits | {"accelerator": "cpu"}))[0].curve[0]["val_loss"]
         np.testing.assert_allclose(ours, theirs, rtol=5e-3)
 
 
@@ -142,9 +132,7 @@ def _training(model, build_peer, n_subjects, epochs, cases):
         ours_s, peer_s = median_s(partial(decoder.fit_seeds, *windows, range(n_seeds), context), peer)
         name = "plain LightningModule" + (f", {n_seeds} times" if n_seeds > 1 else "")
         rows.append({"work": work, "peer": name, "ours_s": ours_s, "peer_s": peer_s, "target": target})
-        rows.append(
-            {"work": work, "value": n_seeds * epochs * len(windows[0]) / ours_s / 1e3, "unit": "k windows/s"}
-        )
+        rows.append({"work": work, "value": n_seeds * epochs * len(windows[0]) / ours_s / 1e3, "unit": "k windows/s"})
     return rows
 
 
@@ -171,13 +159,9 @@ def _maps():
 
 def measure() -> list[dict]:
     _check_equal("cnn", plain_cnn)
-    _check_equal(
-        "ssf_cnn", partial(plain_ssf_cnn, dropout=(0, 0)), {"model.conv_dropout": 0, "model.dense_dropout": 0}
-    )
+    _check_equal("ssf_cnn", partial(plain_ssf_cnn, dropout=(0, 0)), {"model.conv_dropout": 0, "model.dense_dropout": 0})
     return [
-        *_training(
-            "cnn", plain_cnn, 4, 4, [("CNN, 10 seeds, batch 20", 10, 8), ("CNN, 1 seed, batch 20", 1, 2)]
-        ),
+        *_training("cnn", plain_cnn, 4, 4, [("CNN, 10 seeds, batch 20", 10, 8), ("CNN, 1 seed, batch 20", 1, 2)]),
         *_training("ssf_cnn", plain_ssf_cnn, 4, 2, [("SSF-CNN training, batch 32", 1, 1.5)]),
         *_maps(),
     ]

@@ -12,7 +12,7 @@ from benchmarks.timing import empty_cache
 from saad_dl.data import simulate
 from saad_dl.experiment.api import training_settings
 from saad_dl.experiment.fitting import Worker, preprocess_all
-from saad_dl.experiment.plan import make_plan
+from saad_dl.experiment.planning import make_plan
 from saad_dl.experiment.run_folder import RunFolder
 
 
@@ -39,9 +39,7 @@ def _fit(n_subjects: int) -> tuple[float, float]:
     with empty_cache() as folder:
         plan = make_plan(training_settings("cnn", "simulated", "leave_trial_out", changes), trials)
         preprocess_all(plan, plan.tasks[:1])
-        Worker(plan, RunFolder(folder / "run")).run(
-            plan.tasks[0], lambda *_: ends.append(time.perf_counter())
-        )
+        Worker(plan, RunFolder(folder / "run")).run(plan.tasks[0], lambda *_: ends.append(time.perf_counter()))
     return ends[1] - ends[0], peak[0]
 
 

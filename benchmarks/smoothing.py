@@ -64,6 +64,4 @@ def measure() -> list[dict]:
 if __name__ == "__main__":
     for row in measure():
         ours, theirs = row["ours_s"], row["peer_s"]
-        print(
-            f"{row['work']}: {ours * 1e3:.1f} ms, {row['peer']} {theirs * 1e3:.1f} ms, {theirs / ours:.1f}x"
-        )
+        print(f"{row['work']}: {ours * 1e3:.1f} ms, {row['peer']} {theirs * 1e3:.1f} ms, {theirs / ours:.1f}x")

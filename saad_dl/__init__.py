@@ -7,8 +7,8 @@ from saad_dl.lazy import lazy_names
 
 if TYPE_CHECKING:
     from saad_dl.experiment.api import evaluate, train
+    from saad_dl.experiment.applying.trained import load_decoder
     from saad_dl.experiment.contract import check_model
-    from saad_dl.experiment.trained import load_decoder
 
 __version__ = "0.1.0"
 __all__ = ["UserError", "check_model", "evaluate", "load_decoder", "train"]
@@ -17,6 +17,6 @@ _MODULES = {
     "check_model": "experiment.contract",
     "evaluate": "experiment.api",
     "train": "experiment.api",
-    "load_decoder": "experiment.trained",
+    "load_decoder": "experiment.applying.trained",
 }
 __getattr__ = lazy_names(__name__, _MODULES)

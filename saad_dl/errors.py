@@ -21,14 +21,10 @@ def check_choice(key: str, value: object, choices: Iterable[str]) -> None:
     """Refuse a setting that is not one of `choices`."""
     choices = list(choices)
     if value not in choices:
-        raise UserError(
-            f"{key}={value} is unknown.{suggestion(str(value), choices)} Choices: {', '.join(choices)}."
-        )
+        raise UserError(f"{key}={value} is unknown.{suggestion(str(value), choices)} Choices: {', '.join(choices)}.")
 
 
-def check_number(
-    key: str, value: object, low: float = 0, high: float = float("inf"), *, whole: bool = False
-) -> None:
+def check_number(key: str, value: object, low: float = 0, high: float = float("inf"), *, whole: bool = False) -> None:
     """Refuse a setting that is not a finite number from `low` to `high`, both included."""
     is_number = isinstance(value, int if whole else int | float) and not isinstance(value, bool)
     if not (is_number and low <= value <= high and abs(value) != float("inf")):  # type: ignore[operator,arg-type]

@@ -152,6 +152,4 @@ def _call(call: Callable[[], T]) -> tuple[T, list[str]]:
     result = call()
     files = (getattr(module, "__dict__", {}).get("__file__") for module in list(sys.modules.values()))
     installed = (sys.prefix + os.sep + "lib", sys.base_prefix + os.sep + "lib", str(Path(__file__).parent))
-    return result, [
-        f for f in files if isinstance(f, str) and not f.startswith(installed) and Path(f).exists()
-    ]
+    return result, [f for f in files if isinstance(f, str) and not f.startswith(installed) and Path(f).exists()]

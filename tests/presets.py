@@ -3,8 +3,8 @@
 from saad_dl.cli.experiment import experiment_job
 from saad_dl.cli.overrides import tidy_overrides
 from saad_dl.experiment.config import compose_settings
-from saad_dl.experiment.preset_plan import plan_preset
-from saad_dl.experiment.preset_run import run_preset
+from saad_dl.experiment.presets.preset_plan import plan_preset
+from saad_dl.experiment.presets.preset_run import run_preset
 
 TINY = "data=simulated data.n_subjects=2 data.trial_s=8 data.montage=biosemi16 report=false"
 

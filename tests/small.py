@@ -8,7 +8,7 @@ import saad_dl
 from saad_dl.data import Channel, Stretch, simulate
 from saad_dl.experiment.api import training_settings
 from saad_dl.experiment.fitting import FoldData
-from saad_dl.experiment.plan import make_plan
+from saad_dl.experiment.planning import make_plan
 from saad_dl.preprocessing.windows import InputSpec, Signal, cut_windows
 
 SIZE = {"n_subjects": 1, "n_trials": 4, "trial_s": 14, "montage": "biosemi16"}

@@ -32,9 +32,7 @@ class Toy(Decoder):
         self.means = np.array([powers[train.y == label].mean(axis=0) for label in np.unique(train.y)])
         for epoch in (1, 2):
             loss = self.sharpness / epoch
-            self.curve.append(
-                {"seed": seed, "epoch": epoch, "train_loss": loss, "val_loss": loss, "val_accuracy": 0.5}
-            )
+            self.curve.append({"seed": seed, "epoch": epoch, "train_loss": loss, "val_loss": loss, "val_accuracy": 0.5})
             if context and context.on_epoch:
                 context.on_epoch(self.curve[-1], epoch / 2)
             _count_down("interrupt", lambda: signal.raise_signal(signal.SIGINT))

@@ -71,11 +71,7 @@ def logged_runs(folder):
 
     # The client closes its files some time after a run has finished.
     wandb.teardown()
-    return [
-        LoggedRun(path)
-        for path in sorted(Path(folder).rglob("run-*.wandb"))
-        if "latest-run" not in path.parts
-    ]
+    return [LoggedRun(path) for path in sorted(Path(folder).rglob("run-*.wandb")) if "latest-run" not in path.parts]
 
 
 @contextmanager
@@ -109,9 +105,7 @@ def _answer(request):
     if "upsertView" in query:
         return {"upsertView": {"view": {"id": "v", "name": variables["name"]}, "inserted": True}}
     if "viewer" in query:
-        return {
-            "viewer": {"id": "u", "entity": "lab", "username": "lab", "flags": "{}", "teams": {"edges": []}}
-        }
+        return {"viewer": {"id": "u", "entity": "lab", "username": "lab", "flags": "{}", "teams": {"edges": []}}}
     return {}
 
 

@@ -38,9 +38,7 @@ class CSPBank(NamedTuple):
 
 def spectrum_of(piece: Piece, bank: Filterbank) -> np.ndarray:
     """The spectrum of a piece with the filters' context, kept for later folds."""
-    return ACROSS_FOLDS.get(
-        piece.key, ("spectrum", bank.context), lambda: bank.spectrum(piece.excerpt(*bank.context))
-    )
+    return ACROSS_FOLDS.get(piece.key, ("spectrum", bank.context), lambda: bank.spectrum(piece.excerpt(*bank.context)))
 
 
 def _segment_sums(segment: Piece, bank: Filterbank) -> tuple[Sums, np.ndarray]:
@@ -77,9 +75,7 @@ def fit_csp_bank(
             "(a reference, artifact removal and interpolated channels each lower it). Ask for fewer filters."
         )
 
-    by_class = [
-        add_sums((stats[i][0], weights[i]) for i in np.flatnonzero(labels == c)) for c in range(n_classes)
-    ]
+    by_class = [add_sums((stats[i][0], weights[i]) for i in np.flatnonzero(labels == c)) for c in range(n_classes)]
     total = add_sums((sums, 1.0) for sums in by_class)
     covariance = total.outer / total.n_samples
     shrunk = np.array([ledoit_wolf(sums._replace(outer=basis.T @ sums.outer @ basis)) for sums in by_class])
@@ -93,9 +89,7 @@ def fit_csp_bank(
         filters /= np.sqrt(np.maximum(((filters @ covariance) * filters).sum(axis=-1, keepdims=True), 1e-300))
         if selection == "median_energy":
             single = filters.astype(np.float32)
-            energy = np.array(
-                [((single @ sums.outer) * single).sum(-1) / sums.n_samples for sums, _ in stats]
-            )
+            energy = np.array([((single @ sums.outer) * single).sum(-1) / sums.n_samples for sums, _ in stats])
             energy = energy * weights[:, None, None]
             own, other = (np.median(energy[side], axis=0) for side in (labels == target, labels != target))
             scores = own / np.maximum(own + other, 1e-300)

@@ -80,9 +80,7 @@ def _trusted_types(dumped: bytes) -> list[str]:
     for name in names:
         package = name.partition(".")[0]
         found = None if package in sys.stdlib_module_names else import_target(name)
-        if not inspect.isclass(found) or not (
-            issubclass(found, BaseEstimator) or package in ("sklearn", "saad_dl")
-        ):
+        if not inspect.isclass(found) or not (issubclass(found, BaseEstimator) or package in ("sklearn", "saad_dl")):
             raise UserError(
                 f"The estimator holds {name}, which is not an estimator class and cannot be stored safely. "
                 "Wrap it in a class that derives from sklearn.base.BaseEstimator."

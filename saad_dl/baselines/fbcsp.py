@@ -150,9 +150,7 @@ class FBCSPDecoder(Decoder):
         return np.square(bank.project(spectrum_of(piece, bank), self.filters_, piece.stop - piece.start))
 
 
-def fit_head(
-    features: np.ndarray, y: np.ndarray, n_classes: int, n_bands: int
-) -> tuple[np.ndarray, np.ndarray]:
+def fit_head(features: np.ndarray, y: np.ndarray, n_classes: int, n_bands: int) -> tuple[np.ndarray, np.ndarray]:
     """One LDA per problem on that problem's log-energies: weights (n_problems, n_features) and biases."""
     targets = [1] if n_classes == 2 else range(n_classes)
     columns = np.arange(features.shape[1]).reshape(n_bands, len(targets), -1)

@@ -74,9 +74,7 @@ class FBCSP(ClassifierMixin, TransformerMixin, BaseEstimator):
         if numbers is None:
             numbers = np.full(n_windows, UNLABELLED)
             if n_chans != self.filters_.shape[-1]:
-                raise UserError(
-                    f"X has {n_chans} channels; the filters were fitted on {self.filters_.shape[-1]}."
-                )
+                raise UserError(f"X has {n_chans} channels; the filters were fitted on {self.filters_.shape[-1]}.")
         channels = tuple(Channel(str(number)) for number in range(n_chans))
         spec = InputSpec(channels, tuple(map(str, self.classes_)), self.sfreq, n_times / self.sfreq)
         centred = X - X.mean(axis=-1, keepdims=True)

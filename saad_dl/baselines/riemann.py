@@ -43,9 +43,7 @@ class RiemannDecoder(Decoder):
             margins = self._margins(val)
 
             def loss(factor: float) -> float:
-                return -np.log(
-                    one_versus_all_proba(factor * margins)[np.arange(len(val)), val.y] + 1e-12
-                ).mean()
+                return -np.log(one_versus_all_proba(factor * margins)[np.arange(len(val)), val.y] + 1e-12).mean()
 
             factor = minimize_scalar(loss, bounds=(0.05, 10), method="bounded").x
             self.coef_, self.intercept_ = factor * self.coef_, factor * self.intercept_

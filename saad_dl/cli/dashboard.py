@@ -26,26 +26,22 @@ def main(arguments: Sequence[str] | None = None) -> None:
 
 
 def _describe(project: str, name: str) -> str:
-    from saad_dl.experiment.dashboard import build_workspace
+    from saad_dl.experiment.tracking.dashboard import build_workspace
 
     lines = [f"The view '{name}' of project {project} would hold:"]
     for section in build_workspace("", project, "view").sections:
-        titles = (
-            getattr(p, "title", getattr(p, "table_name", "Parameter importance")) for p in section.panels
-        )
+        titles = (getattr(p, "title", getattr(p, "table_name", "Parameter importance")) for p in section.panels)
         lines.append(f"  {section.name}: {'; '.join(titles)}")
     return "\n".join(lines)
 
 
 def _create(entity: str | None, project: str, name: str) -> str:
-    from saad_dl.experiment.dashboard import build_workspace
-    from saad_dl.experiment.wandb_service import why_unreachable
+    from saad_dl.experiment.tracking.dashboard import build_workspace
+    from saad_dl.experiment.tracking.wandb_service import why_unreachable
 
     wandb = import_extra("wandb", "wandb", "The dashboard")
     client = wandb.setup().settings
-    cause = (
-        why_unreachable(client) if client.mode == "online" else f"W&B's mode is {client.mode} (wandb online)"
-    )
+    cause = why_unreachable(client) if client.mode == "online" else f"W&B's mode is {client.mode} (wandb online)"
     if cause:
         raise UserError(f"A dashboard lives on the W&B server, but {cause}.")
     try:

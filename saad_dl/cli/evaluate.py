@@ -25,7 +25,7 @@ audit=true refits each model to check for trial fingerprints, gaze and dependent
 
 def evaluate_job(config: DictConfig) -> None:
     """One evaluation."""
-    from saad_dl.experiment.evaluation import run_evaluation
+    from saad_dl.experiment.evaluation.evaluator import run_evaluation
     from saad_dl.experiment.terminal import describe_evaluation
 
     speak_to_terminal()

@@ -4,9 +4,9 @@ import logging
 from collections.abc import Mapping, Sequence
 
 from saad_dl.experiment.config import Settings
-from saad_dl.experiment.evaluation import Evaluation
-from saad_dl.experiment.preset_plan import PresetPlan, most_steps, plan_preset
-from saad_dl.experiment.preset_run import run_preset
+from saad_dl.experiment.evaluation.evaluator import Evaluation
+from saad_dl.experiment.presets.preset_plan import PresetPlan, most_steps, plan_preset
+from saad_dl.experiment.presets.preset_run import run_preset
 from saad_dl.experiment.terminal import summarise_data, text_table
 from saad_dl.report import text_tables
 

@@ -40,9 +40,7 @@ def help_text(usage: str, groups: Sequence[str]) -> str:
     return "\n".join([usage.strip(), "", "Choices:", *listed, "", closing])
 
 
-def launch(
-    job: Callable[[DictConfig], Any], config_name: str, flags: Sequence[str], overrides: Sequence[str]
-) -> None:
+def launch(job: Callable[[DictConfig], Any], config_name: str, flags: Sequence[str], overrides: Sequence[str]) -> None:
     """Check the overrides, then let Hydra call `job` once, or once per job of a multirun."""
     allow_user_code()
     if not any(flag.partition("=")[0] in ("--config-dir", "-cd") for flag in flags):

@@ -23,7 +23,7 @@ def with_launcher(overrides: Sequence[str], settings: Settings, multirun: bool) 
     if launcher == "local":
         return list(overrides)
 
-    from saad_dl.experiment.slurm import check_sbatch, gpus_to_request
+    from saad_dl.experiment.spreading.slurm import check_sbatch, gpus_to_request
 
     check_sbatch("hydra/launcher=slurm", "hydra/launcher=local")
     trainer = settings.get("trainer") or {}

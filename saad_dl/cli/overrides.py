@@ -43,6 +43,8 @@ def tidy_overrides(arguments: Sequence[str], multirun: bool = False) -> list[str
         key, equals, value = argument.partition("=")
         if not equals and not argument.startswith("~"):
             raise UserError(f"'{argument}' is not a setting. Settings are written key=value; see --help.")
+        if argument in ("experiment=null", "sweep=null", "test_data=null"):
+            continue  # Their default, which Hydra refuses for a group.
         if key == "test_data":
             key = "data@test_data"
             if not any(other.startswith("split=") for other in arguments):

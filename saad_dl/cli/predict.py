@@ -25,9 +25,7 @@ def _parser() -> argparse.ArgumentParser:
     parser.add_argument("run", metavar="RUN", help="a run folder or a saved decoder")
     parser.add_argument("file", metavar="FILE", help="a recording in any format that MNE reads")
     parser.add_argument("--subject", help="whose decoder, where the run has one per subject")
-    parser.add_argument(
-        "--window-s", "--window_s", type=float, help="which window length, where it has several"
-    )
+    parser.add_argument("--window-s", "--window_s", type=float, help="which window length, where it has several")
     parser.add_argument("--fold", type=int, help="one fold's decoders, not the average of all")
     parser.add_argument("--seed", type=int, help="one seed's decoders, not the average of all")
     parser.add_argument("--smoothing", choices=["forward", "forward_backward", "viterbi"])
@@ -50,8 +48,8 @@ def main() -> None:
         arguments = _parser().parse_args([_as_flag(argument) for argument in sys.argv[1:]])
         if arguments.output and arguments.output.exists() and not arguments.overwrite:
             raise UserError(f"{arguments.output} exists. Choose another name, or add --overwrite.")
+        from saad_dl.experiment.applying.trained import load_decoder
         from saad_dl.experiment.tables import write_table
-        from saad_dl.experiment.trained import load_decoder
 
         speech = arguments.speech and dict(item.partition("=")[::2] for item in arguments.speech)
         choice = {key: getattr(arguments, key) for key in ("subject", "window_s", "fold", "seed")}

@@ -14,11 +14,11 @@ from saad_dl.cli.console import speak_to_terminal
 from saad_dl.cli.hydra_app import launch
 from saad_dl.cli.overrides import tidy_overrides
 from saad_dl.errors import UserError, import_extra
-from saad_dl.experiment.local_workers import check_local, worker_environments
-from saad_dl.experiment.search import Search
-from saad_dl.experiment.search_settings import METRICS, Interval, as_overrides, key_of, read_search
+from saad_dl.experiment.search.search_settings import METRICS, Interval, as_overrides, key_of, read_search
+from saad_dl.experiment.search.searching import Search
+from saad_dl.experiment.spreading.local_workers import check_local, worker_environments
 from saad_dl.experiment.terminal import describe_plan, describe_run, summarise_data, text_table
-from saad_dl.experiment.wandb_service import sync_command
+from saad_dl.experiment.tracking.wandb_service import sync_command
 from saad_dl.processes import exit_on_signals, run_side_by_side
 
 logger = logging.getLogger(__name__)
@@ -34,17 +34,11 @@ def search_job(overrides: list[str]) -> None:
     chosen = read_search(own)
     settings, step = chosen.settings, chosen.options["step"]
     if settings.get("experiment"):
-        raise UserError(
-            "sweep and experiment cannot be combined. Give the experiment's model and data instead."
-        )
+        raise UserError("sweep and experiment cannot be combined. Give the experiment's model and data instead.")
     if launcher and step != "search":
-        raise UserError(
-            f"{launcher[0]} starts a search's workers, but sweep.step={step} is one run. Leave it out."
-        )
+        raise UserError(f"{launcher[0]} starts a search's workers, but sweep.step={step} is one run. Leave it out.")
     if step != "test" and settings["spread"]["name"] == "slurm":
-        raise UserError(
-            "spread=slurm divides one run. For a search, use hydra/launcher=slurm sweep.workers=8."
-        )
+        raise UserError("spread=slurm divides one run. For a search, use hydra/launcher=slurm sweep.workers=8.")
     if step == "search":
         import_extra("optuna", "sweep", "A search")
     search = Search(chosen, check_devices=not launcher)
@@ -135,10 +129,7 @@ def describe_ranking(search: Search, ranking: pd.DataFrame) -> str:
     rows = [
         [
             *(place, row["trial"]),
-            *(
-                format(row[f"validation_{name}"], ".1%" if is_share else ".4f")
-                for name, is_share in METRICS.items()
-            ),
+            *(format(row[f"validation_{name}"], ".1%" if is_share else ".4f") for name, is_share in METRICS.items()),
             *(row[key] for key in keys),
         ]
         for place, row in enumerate(done[:_MOST_ROWS], 1)
@@ -151,9 +142,7 @@ def describe_ranking(search: Search, ranking: pd.DataFrame) -> str:
         "",
     ]
     if len(failed := ranking[ranking["state"] == "failed"]):
-        lines.append(
-            f"{len(failed)} of {len(ranking)} trials failed, the first with: {failed['error'].iloc[0]}"
-        )
+        lines.append(f"{len(failed)} of {len(ranking)} trials failed, the first with: {failed['error'].iloc[0]}")
     lines.append(f"All trials: {path / 'ranking.csv'}")
     if any(path.glob("search_trials/*/tracking/*/wandb/offline-run-*")):
         lines.append(f"To upload to W&B: {sync_command(path / 'search_trials', '*/tracking/*/')}")

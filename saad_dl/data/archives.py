@@ -31,9 +31,7 @@ def wants_unpacking(archive: Path, wanted: Members, contents: Path) -> bool:
         names = json.loads(contents.read_text(encoding="utf-8"))
     except (OSError, ValueError):
         return True
-    return any(
-        wanted(PurePosixPath(name)) and not (archive.with_suffix("") / name).exists() for name in names
-    )
+    return any(wanted(PurePosixPath(name)) and not (archive.with_suffix("") / name).exists() for name in names)
 
 
 def unpack(archive: Path, wanted: Members, contents: Path) -> None:
@@ -45,9 +43,7 @@ def unpack(archive: Path, wanted: Members, contents: Path) -> None:
     try:
         with _entries(archive) as entries:
             members = {path: entry for entry in entries if (path := _safe_path(entry.name, archive))}
-            missing = {
-                path: e for path, e in members.items() if wanted(path) and not (folder / path).exists()
-            }
+            missing = {path: e for path, e in members.items() if wanted(path) and not (folder / path).exists()}
             size = sum(entry.size for entry in missing.values())
             if size > (free := shutil.disk_usage(archive.parent).free):
                 raise UserError(

@@ -223,9 +223,7 @@ def trials_from_raw(
             start, stop = sample_range(own, sfreq, raw.n_times) if trial_per_event else (0, raw.n_times)
             signal = np.array(raw.get_data(picks=rows, start=start, stop=stop, verbose="error"))
             own_name = f"{name}-{number}" if name and trial_per_event else name
-            trials.append(
-                _trial(signal, sfreq, channels, good, subject, own_name, first_s=start / sfreq, **metadata)
-            )
+            trials.append(_trial(signal, sfreq, channels, good, subject, own_name, first_s=start / sfreq, **metadata))
     if (lost_s := labelled_s(stretches) - sum(labelled_s(trial.stretches) for trial in trials)) > 1e-6:
         logger.warning(f"{lost_s:.1f} s under BAD_ annotations were left out.")
     return trials
@@ -271,18 +269,12 @@ def trials_from_epochs(
         known = {} if epochs.metadata is None else epochs.metadata.iloc[index].dropna()
         own = {column: str(known[column]) for column in ("story", "speaker", "condition") if column in known}
         stretches, signal = (Stretch(start_s, last_s, label),), np.array(signals[index])
-        trials.append(
-            _trial(signal, sfreq, channels, stretches, subject, f"{name}-{index + 1}", **own | metadata)
-        )
+        trials.append(_trial(signal, sfreq, channels, stretches, subject, f"{name}-{index + 1}", **own | metadata))
         onsets.append(onset)
     if not trials:
-        raise UserError(
-            f"events: no epoch is {listed(labels.labels)}. Epochs found: {listed(epochs.event_id)}."
-        )
+        raise UserError(f"events: no epoch is {listed(labels.labels)}. Epochs found: {listed(epochs.event_id)}.")
     # The events of an EpochsArray are mere numbering.
     too_close = np.diff(np.sort(onsets)) < round((last_s - start_s) * sfreq) - 1
     if too_close.any() and not isinstance(epochs, mne.EpochsArray):
-        logger.warning(
-            "Epochs overlap in time, so training and test trials can share samples; cut them shorter."
-        )
+        logger.warning("Epochs overlap in time, so training and test trials can share samples; cut them shorter.")
     return trials

@@ -54,9 +54,7 @@ def read_avgc(
             for name in entry["nearly_flat"]:
                 notes.add("some channels are nearly flat", f"{name} of {subject}")
             if (subject, entry["name"]) == _REPORTED_MISALIGNED:
-                notes.add(
-                    "speech is reported to be 1 s out of step with the EEG", " ".join(_REPORTED_MISALIGNED)
-                )
+                notes.add("speech is reported to be 1 s out of step with the EEG", " ".join(_REPORTED_MISALIGNED))
     notes.log()
     return trials
 
@@ -155,9 +153,7 @@ def _index_trial(mat: dict[str, Any], position: int, name: str) -> dict[str, Any
             for start in (side, OTHER_SIDE[side])
         ],
         "recorded": str(metadata["FileHeader"].get("DateTime")),
-        "nearly_flat": [
-            names[column] for column in np.flatnonzero(spreads < _NEARLY_FLAT * np.median(spreads))
-        ],
+        "nearly_flat": [names[column] for column in np.flatnonzero(spreads < _NEARLY_FLAT * np.median(spreads))],
         "notes": notes,
     }
 
@@ -199,13 +195,10 @@ def _load_signal(path: Path, content: str, position: int, columns: tuple[int, ..
     return release.to_volts(matlab.as_arrays(mat["data"])[position], columns)
 
 
-def _load_speech(
-    path: Path, content: str, position: int, n_times: int, stretches: tuple[Stretch, ...]
-) -> list[Speech]:
+def _load_speech(path: Path, content: str, position: int, n_times: int, stretches: tuple[Stretch, ...]) -> list[Speech]:
     mat = release.held_mat(path, content, _VARIABLES)
     attended, ignored = (
-        np.array(_envelope(mat, kind, position)[:n_times], dtype=np.float64)
-        for kind in ("attended", "unattended")
+        np.array(_envelope(mat, kind, position)[:n_times], dtype=np.float64) for kind in ("attended", "unattended")
     )
     return [
         Speech(label, envelope, mat["fs"], stretch.start_s, stretch.stop_s, offset_s=stretch.start_s)

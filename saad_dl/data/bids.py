@@ -81,9 +81,7 @@ def read_bids(
         trial's rows that names it.
     """
     if download:
-        raise UserError(
-            "data.download=true does not apply to data=bids. For Fuglsang 2020, use data=fuglsang."
-        )
+        raise UserError("data.download=true does not apply to data=bids. For Fuglsang 2020, use data=fuglsang.")
     folder = _resolve_root(root)
     if duration_s is not None:
         check_number("data.duration_s", duration_s, 1e-3)
@@ -96,9 +94,7 @@ def read_bids(
         trial_by=str(trial_by),
         described={field: str(column) for field, column in described.items() if column},
         azimuth=azimuth_column,
-        audio={
-            normalise_label(label): str(name) for label, name in _pairs("data.audio_columns", audio_columns)
-        },
+        audio={normalise_label(label): str(name) for label, name in _pairs("data.audio_columns", audio_columns)},
     )
     found = bids_files.find_recordings(folder)
     if not found:
@@ -198,9 +194,7 @@ def _open(path: Path, root: Path, notes: Notes) -> tuple[Recording, list[tuple[f
     plain = open_recording(path)
     try:
         with warnings.catch_warnings(action="ignore"):
-            bids_path = mne_bids.get_bids_path_from_fname(path, check=False, verbose="error").update(
-                root=root
-            )
+            bids_path = mne_bids.get_bids_path_from_fname(path, check=False, verbose="error").update(root=root)
             raw = mne_bids.read_raw_bids(bids_path, verbose="error")
         channels, rows = channels_of_raw(raw)
     except Exception as error:
@@ -233,9 +227,7 @@ def _events(table: Path, recording: Recording, columns: _Columns, notes: Notes) 
         if duration_s:
             stop_s = onset_s + duration_s
         else:
-            notes.add(
-                "events without a duration last until the next event; data.duration_s sets one", table.name
-            )
+            notes.add("events without a duration last until the next event; data.duration_s sets one", table.name)
             later = bisect_right(onsets, onset_s)
             stop_s = onsets[later] if later < len(onsets) else recording.n_times / recording.sfreq
         start, stop = round(onset_s * recording.sfreq), round(stop_s * recording.sfreq)
@@ -278,9 +270,7 @@ def _read_recording(path: Path, root: Path, table: Path, columns: _Columns, note
         elif value := event.row[columns.trial_by]:
             name = f"{stem}_{value}"
         else:
-            raise UserError(
-                f"{table}: the event at {event.row['onset']} s has no {columns.trial_by}. Fill it in."
-            )
+            raise UserError(f"{table}: the event at {event.row['onset']} s has no {columns.trial_by}. Fill it in.")
         groups.setdefault(name, []).append(event)
     trials = []
     for name, events in groups.items():
@@ -290,16 +280,10 @@ def _read_recording(path: Path, root: Path, table: Path, columns: _Columns, note
             if (parts := list(_without(*whole, gaps))) != [whole]:
                 notes.add("times marked BAD_ were left unlabelled", path.name)
             azimuth_deg = number_in(event.row, columns.azimuth, table) if columns.azimuth else None
-            stretches += [
-                Stretch(start / sfreq, stop / sfreq, event.label, azimuth_deg) for start, stop in parts
-            ]
+            stretches += [Stretch(start / sfreq, stop / sfreq, event.label, azimuth_deg) for start, stop in parts]
         if not stretches:
             continue
-        span = (
-            (0, recording.n_times)
-            if columns.trial_by == "file"
-            else (max(events[0].start, 0), events[-1].stop)
-        )
+        span = (0, recording.n_times) if columns.trial_by == "file" else (max(events[0].start, 0), events[-1].stop)
         fields = _described(events, columns, notes) | _speech(events, sfreq, root, table, columns, notes)
         trials.append(recording.trial(name, *span, stretches=tuple(stretches), dataset=root.name, **fields))
     return trials

@@ -66,22 +66,17 @@ def read_tsv(path: Path, required: Sequence[str] = ()) -> list[dict[str, str]]:
             text = content.decode("utf-16" if content[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig")
         except UnicodeDecodeError:
             text = content.decode("cp1252", errors="replace")
-        lines = [
-            [cell.strip() for cell in line] for line in csv.reader(io.StringIO(text, newline=""), "excel-tab")
-        ]
+        lines = [[cell.strip() for cell in line] for line in csv.reader(io.StringIO(text, newline=""), "excel-tab")]
     except (OSError, csv.Error) as error:
         raise UserError(f"Cannot read {path} ({error}). Check that it is a tab-separated table.") from error
     header, *rows = [line for line in lines if any(line)] or [[]]
     for column in required:
         if column not in header:
             raise UserError(
-                f"{path} has no column '{column}'.{suggestion(column, header)} "
-                f"Its columns: {', '.join(header)}."
+                f"{path} has no column '{column}'.{suggestion(column, header)} Its columns: {', '.join(header)}."
             )
     padded = (row + [""] * len(header) for row in rows)
-    return [
-        {key: "" if cell == "n/a" else cell for key, cell in zip(header, row, strict=False)} for row in padded
-    ]
+    return [{key: "" if cell == "n/a" else cell for key, cell in zip(header, row, strict=False)} for row in padded]
 
 
 def number_in(row: dict[str, str], column: str, table: Path) -> float | None:
@@ -117,9 +112,7 @@ class Recording:
     content: str
 
     @classmethod
-    def of(
-        cls, subject: str, path: Path, raw: Any, channels: Sequence[Channel], rows: Sequence[int]
-    ) -> "Recording":
+    def of(cls, subject: str, path: Path, raw: Any, channels: Sequence[Channel], rows: Sequence[int]) -> "Recording":
         """Describe an MNE Raw that was opened from `path`."""
         sfreq, content = float(raw.info["sfreq"]), recording_digest(path)
         return cls(subject, path, sfreq, int(raw.n_times), tuple(channels), tuple(rows), content)
@@ -142,6 +135,4 @@ class Recording:
 
 
 def _load_signal(path: Path, rows: tuple[int, ...], start: int, stop: int) -> np.ndarray:
-    return np.asarray(
-        open_recording(path).get_data(picks=list(rows), start=start, stop=stop, verbose="error")
-    )
+    return np.asarray(open_recording(path).get_data(picks=list(rows), start=start, stop=stop, verbose="error"))

@@ -130,10 +130,7 @@ def channel_kinds(
 def _unique_names(names: Sequence[str]) -> list[str]:
     """Canonical names, except where two channels would share one (T3 beside T7)."""
     canonical = [canonical_name(name) for name in names]
-    unique = [
-        new if canonical.count(new) == 1 else str(old).strip()
-        for old, new in zip(names, canonical, strict=True)
-    ]
+    unique = [new if canonical.count(new) == 1 else str(old).strip() for old, new in zip(names, canonical, strict=True)]
     if repeated := sorted({name for name in unique if unique.count(name) > 1}):
         raise UserError(f"Several channels are named {', '.join(repeated)}. Give each a name of its own.")
     return unique
@@ -166,9 +163,7 @@ def make_channels(
             "Give one of each per channel."
         )
     if auxiliary := [name for name, kind in zip(unique, found, strict=True) if kind is None]:
-        raise UserError(
-            f"{', '.join(auxiliary)}: by name neither EEG, EOG nor a mastoid. Leave out or give the kinds."
-        )
+        raise UserError(f"{', '.join(auxiliary)}: by name neither EEG, EOG nor a mastoid. Leave out or give the kinds.")
     for kind in set(found):
         check_choice("channel kind", kind, ("eeg", "eog", "mastoid"))
     if is_lettered_cap(unique):

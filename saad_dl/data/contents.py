@@ -43,9 +43,7 @@ class Contents:
     def triggers(self) -> list[Marker]:
         """The codes on the trigger channels. The first call reads through the file."""
         key = digest("triggers", _VERSION, self.digest)
-        return [
-            Marker(*fields) for fields in cached_json(key, lambda: triggers_of(open_recording(self.path)))
-        ]
+        return [Marker(*fields) for fields in cached_json(key, lambda: triggers_of(open_recording(self.path)))]
 
 
 def _load(path: Path, rows: tuple[int, ...], start: int, stop: int) -> np.ndarray:
@@ -167,8 +165,6 @@ class RecordingReader:
             logger.warning(f"Channels marked bad were left out: {listed(bads, 12)} (in {marked}).")
         if self._bad_s:
             total_s = sum(self._bad_s.values())
-            logger.warning(
-                f"{total_s:.1f} s under BAD_ annotations were left out (in {listed(self._bad_s)})."
-            )
+            logger.warning(f"{total_s:.1f} s under BAD_ annotations were left out (in {listed(self._bad_s)}).")
         if self._all_bad:
             logger.warning(f"Trials wholly under BAD_ annotations were left out: {listed(self._all_bad)}.")

@@ -104,9 +104,7 @@ class Download:
     def _contents(self, archive: str) -> Path:
         return self._state / f"{archive}.json"
 
-    def _lacking(
-        self, files: Sequence[str], archives: Mapping[str, Members]
-    ) -> tuple[list[str], dict[str, Members]]:
+    def _lacking(self, files: Sequence[str], archives: Mapping[str, Members]) -> tuple[list[str], dict[str, Members]]:
         return [name for name in files if not (self.folder / name).exists()], {
             name: members
             for name, members in archives.items()

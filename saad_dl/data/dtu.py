@@ -74,9 +74,7 @@ def read_dtu(
         expected = "S1.mat ... S18.mat" if signals == "raw" else "S1_data_preproc.mat, ..."
         raise release.nothing_found(folder, files, expected, RECORD)
     if single_talker and signals != "raw":
-        raise UserError(
-            "data.single_talker=true needs data.signals=raw: the preprocessed files lack those trials."
-        )
+        raise UserError("data.single_talker=true needs data.signals=raw: the preprocessed files lack those trials.")
     audio, notes, trials = AudioFiles(files), Notes(RECORD.title), []
     for subject in track(pick_subjects(found[signals], subjects), "Reading DTU"):
         path = release.only_file(found[signals][subject])
@@ -145,9 +143,7 @@ def _rows(subject: str, signal_path: Path, found: _Files, notes: Notes) -> list[
     path = release.only_file(copies)
     rows = [Row(*row) for row in release.indexed(path, "dtu table", RECORD, lambda _: read_rows(path))[1]]
     if any(row.trigger != row.usual_trigger for row in rows):
-        notes.add(
-            "onset codes are not the usual ones for the labels in expinfo, which were followed", subject
-        )
+        notes.add("onset codes are not the usual ones for the labels in expinfo, which were followed", subject)
     return rows
 
 
@@ -162,9 +158,7 @@ def _index_raw(path: Path, content: str) -> dict[str, Any]:
     mat = release.held_mat(path, content, _VARIABLES)
     names = _channel_names(matlab.field(mat, "data.dim.chan.eeg"))
     signal = matlab.samples_by_channels(matlab.field(mat, "data.eeg"), "data.eeg", len(names))
-    samples, codes = (
-        matlab.as_list(matlab.field(mat, f"data.event.eeg.{name}")) for name in ("sample", "value")
-    )
+    samples, codes = (matlab.as_list(matlab.field(mat, f"data.event.eeg.{name}")) for name in ("sample", "value"))
     if len(samples) != len(codes):
         raise LayoutError(f"data.event.eeg has {len(samples)} samples for {len(codes)} values")
     return {
@@ -219,9 +213,7 @@ def _raw_trials(
         if len(speech) < row.n_talkers:
             speech = {}
             if audio.find(*(other.attended_wav for other in rows)):
-                notes.add(
-                    "some trials have no speech, as their audio is missing", f"{subject} trial {number}"
-                )
+                notes.add("some trials have no speech, as their audio is missing", f"{subject} trial {number}")
         duration_s = (stop - start) / index["sfreq"]
         trials.append(
             Trial(
@@ -252,10 +244,7 @@ def _index_preprocessed(path: Path, content: str) -> list[dict[str, Any]]:
     names = matlab.as_list(matlab.field(mat, "data.dim.chan.eeg"))
     per_trial = {
         "dim.chan.eeg": names if names and isinstance(names[0], list) else [names] * len(signals),
-        **{
-            name: matlab.as_arrays(matlab.field(mat, f"data.{name}"))
-            for name in ("event.eeg", "wavA", "wavB")
-        },
+        **{name: matlab.as_arrays(matlab.field(mat, f"data.{name}")) for name in ("event.eeg", "wavA", "wavB")},
     }
     for name, values in per_trial.items():
         if len(values) != len(signals):
@@ -265,9 +254,7 @@ def _index_preprocessed(path: Path, content: str) -> list[dict[str, Any]]:
         if not all(isinstance(envelope, np.ndarray) and envelope.ndim == 1 for envelope in per_trial[name]):
             raise LayoutError(f"data.{name} is not a cell of vectors")
     entries = []
-    for stored, stored_names, event in zip(
-        signals, per_trial["dim.chan.eeg"], per_trial["event.eeg"], strict=True
-    ):
+    for stored, stored_names, event in zip(signals, per_trial["dim.chan.eeg"], per_trial["event.eeg"], strict=True):
         signal = matlab.samples_by_channels(stored, "data.eeg", len(_channel_names(stored_names)))
         sex = next(iter(matlab.as_list(matlab.field(event, "value"))), None)
         if sex not in (1, 2):
@@ -328,8 +315,6 @@ def _load_preprocessed(path: Path, content: str, position: int, columns: tuple[i
 def _load_envelopes(path: Path, content: str, position: int, side: str) -> list[Speech]:
     data = release.held_mat(path, content, _VARIABLES)["data"]
     return [
-        Speech(
-            label, np.array(matlab.as_arrays(data[name])[position], dtype=np.float64), data["fsample"][name]
-        )
+        Speech(label, np.array(matlab.as_arrays(data[name])[position], dtype=np.float64), data["fsample"][name])
         for label, name in sorted(((side, "wavA"), (OTHER_SIDE[side], "wavB")))
     ]

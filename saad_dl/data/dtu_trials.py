@@ -82,9 +82,7 @@ def _decode(stored: dict[str, Any], column: str) -> Any:
     return meanings[int(code)]
 
 
-def find_cuts(
-    triggers: Sequence[int], events: Sequence[tuple[int, int]], sfreq: float, n_times: int
-) -> list[Cut]:
+def find_cuts(triggers: Sequence[int], events: Sequence[tuple[int, int]], sfreq: float, n_times: int) -> list[Cut]:
     """Match the trials' onset codes, in order, to `events`: (sample counted from 0, code) in time order."""
     length, tolerance = round(TRIAL_S * sfreq), _END_TOLERANCE_S * sfreq
     onsets = _match_onsets(triggers, events, length, tolerance)

@@ -74,9 +74,7 @@ def _inspect(trial: Trial) -> Faults:
         missing=np.flatnonzero(missing).tolist(),
         gaps=[(int(row), _runs(~finite[row])) for row in gappy],
         dropouts=[
-            [start, stop + 1]
-            for start, stop in _runs(~changes)
-            if stop + 1 - start >= _MIN_DROPOUT_S * trial.sfreq
+            [start, stop + 1] for start, stop in _runs(~changes) if stop + 1 - start >= _MIN_DROPOUT_S * trial.sfreq
         ],
         spread=spread,
     )

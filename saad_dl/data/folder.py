@@ -79,9 +79,7 @@ def locate(text: str, folder: Path, where: str) -> Path:
             readable = path.is_dir() and os.access(path, os.R_OK)
             near = suggestion(part, (entry.name for entry in path.iterdir())) if readable else ""
             foreign = " This is a path of another computer." if PureWindowsPath(text).drive else ""
-            raise UserError(
-                f"{where}: {text} does not exist.{near or foreign} Paths are relative to {folder}."
-            )
+            raise UserError(f"{where}: {text} does not exist.{near or foreign} Paths are relative to {folder}.")
         path = found
     # Links keep their names: a store such as git-annex gives their targets meaningless ones.
     return path.parent.resolve() / path.name
@@ -118,9 +116,7 @@ def _subject_by_pattern(pattern: str, parts: Sequence[str], path: Path) -> str:
             subject = match["subject" if "subject" in compiled.groupindex else min(compiled.groups, 1)]
             if subject:
                 return subject
-    raise UserError(
-        f"data.subject_pattern={pattern} finds no subject in {path}. Mend the pattern, or move the file."
-    )
+    raise UserError(f"data.subject_pattern={pattern} finds no subject in {path}. Mend the pattern, or move the file.")
 
 
 def _subject_by_name(parts: Sequence[str], path: Path) -> str | None:

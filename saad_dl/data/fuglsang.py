@@ -143,9 +143,7 @@ def _presentations(rows: Sequence[_Row]) -> Iterator[dict[str, _Row]]:
 
 def _decode(row: _Row, column: str, table: Path) -> Any:
     if row[column] not in _CODINGS[column]:
-        raise UserError(
-            f"{table}: {column} is '{row[column]}', not {' or '.join(_CODINGS[column])}. {RECORD.hint}"
-        )
+        raise UserError(f"{table}: {column} is '{row[column]}', not {' or '.join(_CODINGS[column])}. {RECORD.hint}")
     return _CODINGS[column][row[column]]
 
 
@@ -156,9 +154,7 @@ def _sample(row: _Row, table: Path) -> int:
     return int(sample) - 1
 
 
-def _read_subject(
-    subject: str, paths: Sequence[Path], root: Path, single_talker: bool, notes: Notes
-) -> list[Trial]:
+def _read_subject(subject: str, paths: Sequence[Path], root: Path, single_talker: bool, notes: Notes) -> list[Trial]:
     trials, number = [], 0
     for path in paths:
         recording = _open(subject, path, root)
@@ -199,9 +195,7 @@ def _read_subject(
     return trials
 
 
-def _speech(
-    stimuli: dict[str, str], start_s: float, stop_s: float, root: Path, table: Path
-) -> dict[str, Any]:
+def _speech(stimuli: dict[str, str], start_s: float, stop_s: float, root: Path, table: Path) -> dict[str, Any]:
     folder = root / "derivatives" / "stimuli"
     paths = {
         label: bids_files.path_inside(folder, re.sub(r"(?i)(\.wav)?$", ".mat", name, count=1), table)

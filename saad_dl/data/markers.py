@@ -82,9 +82,7 @@ class EventLabels:
         is_length = isinstance(duration_s, int | float) and not isinstance(duration_s, bool)
         if duration_s not in (None, "next") and not (is_length and float(duration_s) > 0):
             raise UserError(f"data.duration_s={duration_s} must be a positive number of seconds, or next.")
-        self.labels = {
-            str(key): None if label is None else normalise_label(label) for key, label in events.items()
-        }
+        self.labels = {str(key): None if label is None else normalise_label(label) for key, label in events.items()}
         self.duration_s = duration_s
         self._by_squeezed = {_squeezed(key): key for key in self.labels}
 
@@ -103,9 +101,7 @@ class EventLabels:
         keyed = ((marker, self.key_of(marker.text)) for marker in markers)
         return sorted({marker._replace(text=key) for marker, key in keyed if key is not None})
 
-    def stretches(
-        self, matched: Sequence[Marker], n_times: int, sfreq: float, source: str
-    ) -> tuple[Stretch, ...]:
+    def stretches(self, matched: Sequence[Marker], n_times: int, sfreq: float, source: str) -> tuple[Stretch, ...]:
         """The stretches that the markers from `match` start."""
         last_s = n_times / sfreq
         onsets = np.array([marker.onset_s for marker in matched] + [np.inf])

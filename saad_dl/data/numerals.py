@@ -39,7 +39,5 @@ def parse_number(text: str, marks: set[str], *, clock: bool = False) -> float:
     elif grouped := _GROUPED.fullmatch(text):
         text = text.replace(grouped[1], "")
     if not _PLAIN.fullmatch(text) or not math.isfinite(value := float(text.replace(",", "."))):
-        raise ValueError(
-            "is not a time. Write seconds or mm:ss" if clock else "is not a number. Write degrees"
-        )
+        raise ValueError("is not a time. Write seconds or mm:ss" if clock else "is not a number. Write degrees")
     return value

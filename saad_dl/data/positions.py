@@ -68,9 +68,7 @@ def read_montage(montage: str | Path) -> Mapping[str, Position]:
         with warnings.catch_warnings(action="ignore"), mne.use_log_level("error"):
             return _in_head_frame(mne.channels.read_custom_montage(path))
     except Exception as error:
-        raise UserError(
-            f"data.montage: cannot read {path} ({error}). Save it as .bvef, .elc, .sfp or .loc."
-        ) from error
+        raise UserError(f"data.montage: cannot read {path} ({error}). Save it as .bvef, .elc, .sfp or .loc.") from error
 
 
 def is_position(point: Any) -> bool:

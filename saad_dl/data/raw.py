@@ -181,9 +181,7 @@ def recording_digest(path: str | Path) -> str:
             sidecars += [part for part in parts if part and part != path and part not in sidecars]
         return digest(own, [file_digest(file) for file in sidecars])
     except OSError as error:
-        raise UserError(
-            f"Cannot read {error.filename or path} ({error.strerror}). Check its permissions."
-        ) from error
+        raise UserError(f"Cannot read {error.filename or path} ({error.strerror}). Check its permissions.") from error
 
 
 def _name_key(name: str) -> str:

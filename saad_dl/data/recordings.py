@@ -147,12 +147,8 @@ def read_recordings(
             )
         trials = _annotated_trials(found, EventLabels(events, duration_s), reader, source)
     else:
-        raise UserError(
-            f"data=recordings needs data.table=trials.csv, or data.root=<folder> with {EVENTS_EXAMPLE}."
-        )
+        raise UserError(f"data=recordings needs data.table=trials.csv, or data.root=<folder> with {EVENTS_EXAMPLE}.")
     reader.report()
     if not trials:
-        raise UserError(
-            f"All labelled time in {source} lies under BAD_ annotations. Check those annotations."
-        )
+        raise UserError(f"All labelled time in {source} lies under BAD_ annotations. Check those annotations.")
     return sorted(trials, key=lambda trial: (natural_key(trial.subject), natural_key(trial.name)))

@@ -66,9 +66,7 @@ def resolve_root(root: str | Path | None, record: Record, download: bool) -> Pat
     """The absolute folder of a data set. It need not exist if it is to be downloaded."""
     check_flag("data.download", download)
     if root is None and not download:
-        raise UserError(
-            f"data.root is not set. Set it to the folder of the {record.title} data. {record.hint}"
-        )
+        raise UserError(f"data.root is not set. Set it to the folder of the {record.title} data. {record.hint}")
     folder = (data_dir() / record.name if root is None else Path(str(root)).expanduser()).absolute()
     if folder.is_file():
         raise UserError(f"data.root={folder} is a file. Name the folder of the unpacked {record.title} data.")
@@ -141,9 +139,7 @@ def expecting(path: Path, record: Record) -> Iterator[None]:
     try:
         yield
     except LayoutError as error:
-        raise UserError(
-            f"{path} is not laid out like the {record.title} release: {error}. {record.hint}"
-        ) from error
+        raise UserError(f"{path} is not laid out like the {record.title} release: {error}. {record.hint}") from error
 
 
 def content_digest(path: Path) -> str:
@@ -198,14 +194,10 @@ def biosemi_channels(
     `external` gives (stored name, our name, kind) for the EXG inputs in use; the other inputs are left out.
     """
     roles = {stored: (name, kind) for stored, name, kind in external}
-    found = [
-        roles.get(name.upper(), (name, kind)) for name, kind in zip(names, channel_kinds(names), strict=True)
-    ]
+    found = [roles.get(name.upper(), (name, kind)) for name, kind in zip(names, channel_kinds(names), strict=True)]
     columns = tuple(column for column, (_, kind) in enumerate(found) if kind)
     if not any(kind == "eeg" for _, kind in found):
-        raise UserError(
-            f"{path} names no EEG channel among {', '.join(names[:8])}. Check its channel labels."
-        )
+        raise UserError(f"{path} names no EEG channel among {', '.join(names[:8])}. Check its channel labels.")
     try:
         return make_channels([found[c][0] for c in columns], [str(found[c][1]) for c in columns]), columns
     except UserError as error:

@@ -108,9 +108,7 @@ def _check_repeats(trials: Sequence[Trial]) -> None:
     copies = []
     for trial in trials:
         if trial.key in by_key:
-            raise UserError(
-                f"Two trials have the same subject and name: {by_key[trial.key]} and {trial}. Rename one."
-            )
+            raise UserError(f"Two trials have the same subject and name: {by_key[trial.key]} and {trial}. Rename one.")
         by_key[trial.key] = trial
         for twin in by_signal[trial.fingerprint]:
             apart = cut_out(trial.stretches, [(other.start_s, other.stop_s) for other in twin.stretches])
@@ -118,8 +116,7 @@ def _check_repeats(trials: Sequence[Trial]) -> None:
                 continue
             if twin.subject == trial.subject:
                 raise UserError(
-                    f"{twin} and {trial} hold the same signal, so one could test what the other trained. "
-                    "Leave one out."
+                    f"{twin} and {trial} hold the same signal, so one could test what the other trained. Leave one out."
                 )
             copies.append(f"{_short(twin)} = {_short(trial)}")
         by_signal[trial.fingerprint].append(trial)
@@ -189,8 +186,7 @@ def _report_signals(before: Sequence[Trial], faults: Sequence[Faults], after: Se
     }
     if lost_s:
         logger.warning(
-            f"{sum(lost_s.values()):.3g} s with NaN, infinite or frozen samples were left out "
-            f"(in {listed(lost_s)})."
+            f"{sum(lost_s.values()):.3g} s with NaN, infinite or frozen samples were left out (in {listed(lost_s)})."
         )
     low, high = _PLAUSIBLE_SPREAD_V
     odd = [trial for trial, found in zip(before, faults, strict=True) if not low < found.spread < high]
@@ -223,8 +219,7 @@ def screen_trials(trials: Sequence[Trial]) -> list[Trial]:
     for trial in alive:
         by_subject[trial.subject].append(trial)
     channels = {
-        subject: _subject_channels(own, [faults[trial.key] for trial in own])
-        for subject, own in by_subject.items()
+        subject: _subject_channels(own, [faults[trial.key] for trial in own]) for subject, own in by_subject.items()
     }
     screened = [_restricted(trial, faults[trial.key], channels[trial.subject]) for trial in alive]
     kept = {trial.key: trial for trial in screened if trial.stretches}

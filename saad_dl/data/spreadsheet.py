@@ -73,8 +73,7 @@ def _decode(content: bytes, path: Path, encoding: str | None) -> str:
         if isinstance(error, UnicodeDecodeError) and not content.decode("utf-8", "ignore").isascii():
             line = content.count(b"\n", 0, error.start) + 1
             raise UserError(
-                f"{path}, line {line}: a character is not UTF-8, though others are. "
-                "Retype it, or set data.encoding."
+                f"{path}, line {line}: a character is not UTF-8, though others are. Retype it, or set data.encoding."
             ) from error
     logging.getLogger(__name__).warning(
         f"{path.name} is not UTF-8 and was read as Windows-1252; set data.encoding if names look wrong."
@@ -92,9 +91,7 @@ def _text_lines(text: str, delimiter: str, path: Path) -> Iterator[Line]:
             yield number, [_clean(cell) for cell in cells]
             number = reader.line_num + 1
     except csv.Error as error:
-        raise UserError(
-            f"{path}, line {number}: not valid CSV ({error}). Mend it or save it anew."
-        ) from error
+        raise UserError(f"{path}, line {number}: not valid CSV ({error}). Mend it or save it anew.") from error
 
 
 def _cell_text(value: Any, number_format: str) -> str:
@@ -147,9 +144,7 @@ def _workbook_sheets(content: bytes, path: Path, wanted: str | int | None) -> di
     except UserError:
         raise
     except Exception as error:
-        raise UserError(
-            f"Cannot read {path} as an xlsx workbook ({error}). Save it as xlsx or CSV."
-        ) from error
+        raise UserError(f"Cannot read {path} as an xlsx workbook ({error}). Save it as xlsx or CSV.") from error
     sheets = [sheet for sheet in book.worksheets if sheet.sheet_state == "visible"]
     if wanted is not None:
         sheets = [sheet for sheet in book.worksheets if sheet.title.lower() == str(wanted).lower()]
@@ -170,9 +165,7 @@ def _read_bytes(path: Path) -> bytes:
         with path.open("rb") as file:
             content = file.read(MAX_BYTES + 1)
     except OSError as error:
-        raise UserError(
-            f"Cannot read data.table={path} ({error.strerror}). Name a CSV, TSV or xlsx file."
-        ) from error
+        raise UserError(f"Cannot read data.table={path} ({error.strerror}). Name a CSV, TSV or xlsx file.") from error
     if len(content) > MAX_BYTES:
         raise _too_large(path)
     if content.startswith(b"\xd0\xcf\x11\xe0"):
@@ -180,9 +173,7 @@ def _read_bytes(path: Path) -> bytes:
     return content
 
 
-def read_cells(
-    path: Path, score: HeaderScore, *, sheet: str | int | None = None, encoding: str | None = None
-) -> Cells:
+def read_cells(path: Path, score: HeaderScore, *, sheet: str | int | None = None, encoding: str | None = None) -> Cells:
     """Read a table, finding its encoding, delimiter, sheet and header.
 
     `score` tells how many of the required columns a row names; the best row is the header.

@@ -191,16 +191,12 @@ def _numbers(record: dict[str, str], marks: set[str], where: str) -> dict[str, f
         except ValueError as error:
             raise UserError(f"{where}: {name} '{record[name]}' {error}.") from None
         if name not in _TIMES and abs(numbers[name]) > 360:
-            raise UserError(
-                f"{where}: {name} {record[name]} is no angle. Give degrees, negative to the left."
-            )
+            raise UserError(f"{where}: {name} {record[name]} is no angle. Give degrees, negative to the left.")
     start_s = numbers.get("start_s", 0.0)
     if "duration_s" in numbers:
         numbers.setdefault("stop_s", round(start_s + numbers.pop("duration_s"), 9))
     if start_s < 0:
-        raise UserError(
-            f"{where}: start_s {start_s:g} is negative. Times count from the file's first sample."
-        )
+        raise UserError(f"{where}: start_s {start_s:g} is negative. Times count from the file's first sample.")
     if numbers.get("stop_s", float("inf")) <= start_s:
         raise UserError(f"{where}: stop_s {numbers['stop_s']:g} must come after start_s {start_s:g}.")
     return numbers

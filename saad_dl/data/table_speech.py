@@ -28,8 +28,7 @@ class TableSpeech:
                         self._digests[path] = file_digest(path)
                     except OSError as error:
                         raise UserError(
-                            f"{table}, line {row.line}: cannot read {path} ({error.strerror}). "
-                            "Name an audio file."
+                            f"{table}, line {row.line}: cannot read {path} ({error.strerror}). Name an audio file."
                         ) from error
         names = {self._digests[path]: path.name for path in sorted(self._digests, reverse=True)}
         uses = Counter(names.values())

@@ -70,9 +70,7 @@ def _fixed_pairs(rows: Sequence[Row]) -> dict[Key, set[float]]:
         if row.azimuth_deg is not None:
             places[row.subject, row.condition or ""].add((row.label, row.azimuth_deg))
     return {
-        key: {azimuth for _, azimuth in pairs}
-        for key, pairs in places.items()
-        if len(pairs) == len(dict(pairs)) == 2
+        key: {azimuth for _, azimuth in pairs} for key, pairs in places.items() if len(pairs) == len(dict(pairs)) == 2
     }
 
 
@@ -107,9 +105,7 @@ def trials_of_rows(rows: Sequence[Row], table: Path, folder: Path, reader: Recor
         path = paths[own[0].file]
         file = reader.contents(path)
         last_s = file.n_times / file.sfreq
-        stretches = [
-            Stretch(row.start_s or 0.0, row.stop_s or last_s, row.label, row.azimuth_deg) for row in own
-        ]
+        stretches = [Stretch(row.start_s or 0.0, row.stop_s or last_s, row.label, row.azimuth_deg) for row in own]
         metadata = dict(speech.fields(own, last_s))
         for column in _PER_TRIAL:
             values = {getattr(row, column) for row in own} - {None}

@@ -81,9 +81,7 @@ class Decoder(ABC):
         """Whether `fit_seeds` is quicker than fitting each seed alone."""
         return not self.is_random
 
-    def fit_seeds(
-        self, train: Windows, val: Windows, seeds: Sequence[int], context: FitContext
-    ) -> list[Self]:
+    def fit_seeds(self, train: Windows, val: Windows, seeds: Sequence[int], context: FitContext) -> list[Self]:
         """One fitted copy per seed."""
         if not self.is_random:
             return [copy.deepcopy(self).fit(train, val, seeds[0], context)] * len(seeds)

@@ -10,7 +10,7 @@ from saad_dl.decoding.targets import target_of
 from saad_dl.errors import UserError
 from saad_dl.experiment.building import load_trials
 from saad_dl.experiment.config import Settings, choices, compose_settings, plain_value, set_key
-from saad_dl.experiment.evaluation import Evaluation, as_list, run_evaluation
+from saad_dl.experiment.evaluation.evaluator import Evaluation, as_list, run_evaluation
 from saad_dl.experiment.finished_run import Run
 from saad_dl.experiment.training import run_training
 
@@ -73,9 +73,7 @@ def training_settings(model: Any, data: Any, split: Any, changes: dict[str, Any]
         if key not in named:
             # The user's own class or function decides which keys it takes.
             own = {name: changes.pop(name) for name in list(changes) if name.startswith(f"{key}.")}
-            composed[key] = config(parts[key]) | {
-                name.partition(".")[2]: plain_value(v) for name, v in own.items()
-            }
+            composed[key] = config(parts[key]) | {name.partition(".")[2]: plain_value(v) for name, v in own.items()}
     return _apply(composed, changes)
 
 
@@ -105,9 +103,7 @@ def _apply(settings: Settings, changes: Mapping[str, Any]) -> Settings:
 
 def _named_target(target: Any) -> Settings:
     if "<" in target.__qualname__ or "." in target.__qualname__:
-        raise UserError(
-            f"{target.__qualname__} must be defined at the top level of a module, to be loaded again."
-        )
+        raise UserError(f"{target.__qualname__} must be defined at the top level of a module, to be loaded again.")
     return {"name": target.__name__.lower(), "_target_": target_of(target)}
 
 
@@ -129,7 +125,5 @@ def _estimator_config(value: Any) -> Any:
         parameters = {key: _estimator_config(item) for key, item in value.get_params(deep=False).items()}
         return {"_target_": _named_target(type(value))["_target_"], **parameters}
     if not isinstance(plain := plain_value(value), str | int | float | list | dict | None):
-        raise UserError(
-            f"The estimator's setting {value!r} cannot be stored as text. Wrap it in an estimator class."
-        )
+        raise UserError(f"The estimator's setting {value!r} cannot be stored as text. Wrap it in an estimator class.")
     return plain

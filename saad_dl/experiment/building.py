@@ -43,9 +43,7 @@ def read_trials(data: Mapping[str, Any], key: str = "data") -> list[Trial]:
         raise UserError("This run's trials came from Python. Pass them again, as in evaluate(runs, trials).")
     trials = list(_call(_target(data, key), arguments_of(data), key))
     if not trials or not all(isinstance(trial, Trial) for trial in trials):
-        raise UserError(
-            f"{key}: {data['_target_']} must return a list of saad_dl.data.Trial, with at least one."
-        )
+        raise UserError(f"{key}: {data['_target_']} must return a list of saad_dl.data.Trial, with at least one.")
     return trials
 
 
@@ -70,11 +68,7 @@ def build_folds(settings: Mapping[str, Any], trials: Sequence[Trial]) -> list[Fo
 
 def _derives_from(target: Any, module: str, base: str) -> bool:
     # A class cannot derive from a library that was never imported, and importing one takes seconds.
-    return (
-        module in sys.modules
-        and inspect.isclass(target)
-        and issubclass(target, getattr(sys.modules[module], base))
-    )
+    return module in sys.modules and inspect.isclass(target) and issubclass(target, getattr(sys.modules[module], base))
 
 
 def build_decoder(model: Mapping[str, Any]) -> Decoder:

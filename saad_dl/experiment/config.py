@@ -116,7 +116,7 @@ def _check_groups(overrides: Sequence[str]) -> None:
     for override in overrides:
         key, _, value = override.lstrip("+").partition("=")
         group = key.partition("@")[0]
-        if re.fullmatch(r"\w+", group) and value not in ("", "null") and (options := choices(group)):
+        if re.fullmatch(r"\w+", group) and (options := choices(group)):
             check_choice(key.rpartition("@")[2], value.strip("'\""), options)
 
 
@@ -124,20 +124,14 @@ def _unknown_key(key: str, settings: Settings) -> str:
     known = {name for name, _ in flatten(settings)} | set(settings)
     known |= {path.name for path in CONF_DIR.iterdir() if path.is_dir()}
     group = key.rpartition(".")[0]
-    siblings = (
-        [name for name in settings[group] if name != "_target_"]
-        if isinstance(settings.get(group), dict)
-        else []
-    )
+    siblings = [name for name in settings[group] if name != "_target_"] if isinstance(settings.get(group), dict) else []
     listing = f" Keys of {group}: {', '.join(siblings)}." if 0 < len(siblings) < 20 else ""
     return f"{key} is not a setting.{suggestion(key, known)}{listing}"
 
 
 def _explain(error: Exception, overrides: Sequence[str], config_name: str) -> str:
     if unknown := re.match(r"Could not override '([^']+)'", str(error)):
-        groups = [
-            item for item in overrides if choices(item.lstrip("+").partition("=")[0].partition("@")[0] or ".")
-        ]
+        groups = [item for item in overrides if choices(item.lstrip("+").partition("=")[0].partition("@")[0] or ".")]
         try:
             return _unknown_key(unknown[1], to_plain(_compose(groups, config_name)))
         except HydraException:

@@ -17,7 +17,7 @@ from saad_dl.experiment.api import training_settings
 from saad_dl.experiment.config import Settings
 from saad_dl.experiment.decoder_file import FittedDecoder
 from saad_dl.experiment.fitting import FoldData
-from saad_dl.experiment.plan import make_plan
+from saad_dl.experiment.planning import make_plan
 from saad_dl.preprocessing.windows import Windows
 from saad_dl.splits import Fold
 
@@ -39,18 +39,14 @@ def _trials(**options: Any) -> list[Trial]:
 class _Fit:
     """A model fitted on the first fold."""
 
-    def __init__(
-        self, settings: Settings, trials: list[Trial], fold: Fold | None = None, seed: int = 0
-    ) -> None:
+    def __init__(self, settings: Settings, trials: list[Trial], fold: Fold | None = None, seed: int = 0) -> None:
         ACROSS_FOLDS.clear()
         WITHIN_FOLD.clear()
         self.plan = make_plan(settings, trials, [fold] if fold else None)
         self.fold = self.plan.folds[0]
         data, spec = FoldData.fit(self.plan, self.fold), self.plan.spec(self.fold, self.plan.windows_s[0])
         self.train, val = data.training_windows(spec, settings["train_overlap"])
-        self.decoder: Decoder = self.plan.decoder.fit_seeds(self.train, val, [seed], self.plan.fit_context())[
-            0
-        ]
+        self.decoder: Decoder = self.plan.decoder.fit_seeds(self.train, val, [seed], self.plan.fit_context())[0]
         self.fitted = FittedDecoder(self.decoder, data.pipeline, self.plan.settings["model"])
         test = data.windows("test", spec)
         self.test: Windows = test if self.decoder.uses_test_labels else test.unlabelled()
@@ -60,16 +56,10 @@ class _Fit:
 def gives_probabilities_for_any_data(settings: Settings) -> None:
     """Other channels, another rate and three classes give one row of probabilities per window."""
     three = _trials(layout="conversations", n_trials=6, montage="biosemi32", sfreq=100)
-    faster = settings | {
-        "preprocess": settings["preprocess"] | {"sfreq": settings["preprocess"]["sfreq"] + 10}
-    }
+    faster = settings | {"preprocess": settings["preprocess"] | {"sfreq": settings["preprocess"]["sfreq"] + 10}}
     for fit, n_classes in ((_Fit(settings, _trials()), 2), (_Fit(faster, three), 3)):
-        _require(
-            fit.proba.shape == (len(fit.test), n_classes), f"Probabilities have shape {fit.proba.shape}."
-        )
-        _require(
-            (fit.proba >= 0).all() and np.allclose(fit.proba.sum(axis=1), 1), "Rows are no probabilities."
-        )
+        _require(fit.proba.shape == (len(fit.test), n_classes), f"Probabilities have shape {fit.proba.shape}.")
+        _require((fit.proba >= 0).all() and np.allclose(fit.proba.sum(axis=1), 1), "Rows are no probabilities.")
         _require(len(fit.decoder.features(fit.test)) == len(fit.test), "features needs one row per window.")
 
 
@@ -99,9 +89,7 @@ def ignores_held_out_data(settings: Settings) -> None:
     pipelines = [fit.fitted.pipeline.get_state() for fit in (first, second)]
     _require(pipelines[0][0] == pipelines[1][0], "Held-out trials changed the scaling.")
     for name, array in pipelines[0][1].items():
-        _require(
-            np.array_equal(array, pipelines[1][1][name]), "Held-out trials changed the artifact filters."
-        )
+        _require(np.array_equal(array, pipelines[1][1][name]), "Held-out trials changed the artifact filters.")
     states = [fit.decoder.get_state() for fit in (first, second)]
     for name, array in states[0].items():
         # Bytes are an archive, which holds memory addresses; the predictions speak for it.
@@ -131,9 +119,7 @@ def survives_saving(settings: Settings) -> None:
     with tempfile.TemporaryDirectory() as folder:
         fit.fitted.save(Path(folder, "decoder.safetensors"))
         loaded = FittedDecoder.load(Path(folder, "decoder.safetensors")).decoder
-    _require(
-        np.allclose(loaded.predict(fit.test).proba, fit.proba, atol=1e-5), "Loading changed the predictions."
-    )
+    _require(np.allclose(loaded.predict(fit.test).proba, fit.proba, atol=1e-5), "Loading changed the predictions.")
 
 
 def has_finite_gradients(settings: Settings) -> None:
@@ -163,9 +149,7 @@ CHECKS: tuple[Callable[[Settings], None], ...] = (
 
 def contract_settings(model: Any, settings: Mapping[str, Any] | None = None) -> Settings:
     """The model's settings, with training cut to two epochs."""
-    return training_settings(
-        model, "simulated", "leave_trial_out", {"trainer.max_epochs": 2, **(settings or {})}
-    )
+    return training_settings(model, "simulated", "leave_trial_out", {"trainer.max_epochs": 2, **(settings or {})})
 
 
 def check_model(model: Any, settings: Mapping[str, Any] | None = None) -> list[str]:

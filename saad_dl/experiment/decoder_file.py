@@ -56,15 +56,11 @@ class FittedDecoder:
                 header = json.loads(file.metadata()["saad_dl"])
                 arrays = {name: file.get_tensor(name) for name in file.keys()}  # noqa: SIM118
         except (OSError, SafetensorError, KeyError, TypeError, ValueError) as error:
-            raise UserError(
-                f"{path} is missing or is not a saved decoder ({error}). Repeat its run."
-            ) from error
+            raise UserError(f"{path} is missing or is not a saved decoder ({error}). Repeat its run.") from error
         check_format(header.get("format_version"), path)
         pipeline = Pipeline.from_state(header["pipeline"], with_prefix(arrays, "pipeline."))
         settings, channels = pipeline.settings, pipeline.derivation.channels
-        spec = InputSpec(
-            channels, tuple(header["classes"]), settings.sfreq, header["window_s"], settings.causal
-        )
+        spec = InputSpec(channels, tuple(header["classes"]), settings.sfreq, header["window_s"], settings.causal)
         decoder = build_decoder(header["model"])
         try:
             decoder.set_state(spec, with_prefix(arrays, "decoder."))

@@ -23,16 +23,12 @@ from saad_dl.splits import Fold, folds_from_table
 class Run:
     """The results in a run folder, which may have been moved since. `info` is its run.json."""
 
-    def __init__(
-        self, path: "Path | str | Run", kinds: Sequence[str] = ("run",), *, finishing: bool = False
-    ) -> None:
+    def __init__(self, path: "Path | str | Run", kinds: Sequence[str] = ("run",), *, finishing: bool = False) -> None:
         self.path: Path = path.path if isinstance(path, Run) else Path(str(path)).expanduser()
         info = read_json(self.path / "run.json")
         if info is None:
             cause = "has no readable run.json" if self.path.is_dir() else "is not a folder"
-            raise UserError(
-                f"{self.path} {cause}. Give a folder that train.py wrote, such as one in outputs/."
-            )
+            raise UserError(f"{self.path} {cause}. Give a folder that train.py wrote, such as one in outputs/.")
         check_format(info.get("format_version"), self.path)
         if info.get("kind", "run") not in kinds:
             raise UserError(f"{self.path} is not a training run. Give a folder that holds decoders/.")
@@ -90,9 +86,7 @@ class Run:
     def trusted_settings(self) -> Settings:
         """The settings, to train with again. A folder from someone else cannot choose what is called."""
         allow_user_code()
-        texts = (
-            path.read_text(encoding="utf-8") for folder in conf_dirs() for path in folder.rglob("*.yaml")
-        )
+        texts = (path.read_text(encoding="utf-8") for folder in conf_dirs() for path in folder.rglob("*.yaml"))
         known = {target for text in texts for target in re.findall(r"_target_:\s*['\"]?([\w.]+)", text)}
         # Models are checked by their class when they are built, and the folds are read, not made again.
         for group in ("data", "test_data"):
@@ -110,9 +104,7 @@ class Run:
         """The run's trials, read again or given, which must not have changed."""
         trials = load_trials(self.trusted_settings(), given)
         if data_fingerprint(trials) != self.info["data_fingerprint"]:
-            raise UserError(
-                f"The data have changed since {self.path} was trained. Train again, or restore them."
-            )
+            raise UserError(f"The data have changed since {self.path} was trained. Train again, or restore them.")
         return trials
 
 
@@ -125,9 +117,7 @@ def without_targets(settings: Settings) -> Settings:
 def newest_run(folder: Path = Path("outputs")) -> Run:
     """The run below `folder` that finished last."""
     found = ((read_json(path) or {}, path.parent) for path in folder.glob("*/run.json"))
-    runs = [
-        (info["finished"], path) for info, path in found if info.get("kind") == "run" and "finished" in info
-    ]
+    runs = [(info["finished"], path) for info, path in found if info.get("kind") == "run" and "finished" in info]
     if not runs:
         raise UserError(f"There is no finished run in {folder}/. Run train.py first, or give runs=[folder].")
     return Run(max(runs)[1])

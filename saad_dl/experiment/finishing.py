@@ -3,12 +3,12 @@
 import logging
 from collections.abc import Sequence
 
-from saad_dl.experiment.analysis import write_results
+from saad_dl.experiment.analysis.results import write_results
+from saad_dl.experiment.analysis.sources import analyse_sources, source_of
 from saad_dl.experiment.finished_run import Run
 from saad_dl.experiment.plan import Plan, Task
 from saad_dl.experiment.run_folder import RunFolder
-from saad_dl.experiment.sources import analyse_sources, source_of
-from saad_dl.experiment.tracking import Tracker
+from saad_dl.experiment.tracking.tracker import Tracker
 
 logger = logging.getLogger(__name__)
 

@@ -123,19 +123,11 @@ class Worker:
                 identity: dict[str, Any] = {"model": plan.name, "fold": job.fold, "seed": job.seed}
                 test = data.score(decoder, "test", plan.classes, plan.settings["test_overlap"], **identity)
                 validation = data.score(decoder, "val", plan.classes, **identity)
-                parts = [
-                    part.assign(role=role)
-                    for part, role in ((test, "test"), (validation, "val"))
-                    if len(part)
-                ]
+                parts = [part.assign(role=role) for part, role in ((test, "test"), (validation, "val")) if len(part)]
                 if not len(test):
-                    raise UserError(
-                        f"No test window fits at {spec.sfreq:g} Hz ({job}). Choose a shorter window_s."
-                    )
+                    raise UserError(f"No test window fits at {spec.sfreq:g} Hz ({job}). Choose a shorter window_s.")
                 rows[id(decoder)] = pd.concat(parts, ignore_index=True)
-            shown = job.seed == plan.seeds[0] and job.window_s == min(
-                plan.windows_s, key=lambda s: abs(s - 1)
-            )
+            shown = job.seed == plan.seeds[0] and job.window_s == min(plan.windows_s, key=lambda s: abs(s - 1))
             maps = [
                 [title, channel.name, *channel.position, float(value)]
                 for title, values in (decoder.scalp_maps(train) if shown else {}).items()

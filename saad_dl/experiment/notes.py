@@ -15,11 +15,7 @@ class _Collector(logging.Handler):
             self.messages.append(message)
             # Having a handler silences Python's own, which is all that a notebook has.
             handlers = [*logging.getLogger("saad_dl").handlers, *logging.getLogger().handlers]
-            if (
-                logging.lastResort
-                and handlers[0] is self
-                and all(isinstance(h, _Collector) for h in handlers)
-            ):
+            if logging.lastResort and handlers[0] is self and all(isinstance(h, _Collector) for h in handlers):
                 logging.lastResort.handle(record)
 
 

@@ -1,9 +1,8 @@
-"""What a run will do: its trials, folds and jobs, all checked before any training."""
+"""What a run will do: its trials, folds and jobs."""
 
-import logging
 import re
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Iterable
+from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -11,23 +10,18 @@ from typing import Any, NamedTuple
 from saad_dl.data.screening import common_channels
 from saad_dl.data.trial import Trial, classes_of, natural_key, subjects_of
 from saad_dl.decoding import FitContext
-from saad_dl.errors import UserError, check_number
+from saad_dl.errors import check_number
 from saad_dl.experiment.building import (
     build_decoder,
-    build_folds,
     code_fingerprint,
     data_fingerprint,
-    load_trials,
 )
 from saad_dl.experiment.config import Settings
-from saad_dl.experiment.notes import collect_warnings
 from saad_dl.preprocessing.derivation import Derivation, derive
 from saad_dl.preprocessing.settings import Preprocessing
-from saad_dl.preprocessing.windows import InputSpec, count_windows, labelled_parts, window_samples
+from saad_dl.preprocessing.windows import InputSpec, count_windows, labelled_parts
 from saad_dl.splits import Fold, Span, split_caveats
 from saad_dl.storage import digest
-
-logger = logging.getLogger(__name__)
 
 # Raise it whenever the same settings and data would give other predictions.
 RESULT_VERSION = 1
@@ -44,7 +38,7 @@ _OPERATIONAL = (
     "experiment",
 )
 _OPERATIONAL_TRAINER = ("accelerator", "enable_progress_bar", "enable_model_summary", "profiler")
-_PATH_KEYS = ("root", "table")
+PATH_KEYS = ("root", "table")
 
 
 def slug(text: str) -> str:
@@ -109,9 +103,7 @@ class Plan:
     def classes(self) -> list[str]:
         """The labels found; for a stimulus decoder also the talkers who are never attended."""
         talkers = {label for trial in self.trials for label in trial.speech_labels}
-        return sorted(
-            {*classes_of(self.trials), *(talkers if self.decoder.needs_speech else ())}, key=natural_key
-        )
+        return sorted({*classes_of(self.trials), *(talkers if self.decoder.needs_speech else ())}, key=natural_key)
 
     @cached_property
     def pooled(self) -> bool:
@@ -124,9 +116,7 @@ class Plan:
         """The spans of each (fold, subject) that is fitted, one subject after the other."""
         if self.pooled:
             return {(number, None): fold for number, fold in enumerate(self.folds)}
-        own = (
-            (n, s, fold.of_subject(s)) for s in subjects_of(self.trials) for n, fold in enumerate(self.folds)
-        )
+        own = ((n, s, fold.of_subject(s)) for s in subjects_of(self.trials) for n, fold in enumerate(self.folds))
         return {(number, subject): fold for number, subject, fold in own if fold.role("test")}
 
     @cached_property
@@ -138,7 +128,7 @@ class Plan:
             tuple(Job(number, subject, window_s, seed) for seed in seeds)
             for (number, subject), fold in self.parts.items()
             for window_s in self.windows_s
-            if self._labels_with_windows(fold.role("test"), window_s)
+            if self.labels_with_windows(fold.role("test"), window_s)
             for seeds in groups
         ]
 
@@ -193,102 +183,28 @@ class Plan:
             available = [c for kind in ("eeg", "mastoid", "eog") for c in common_channels(trials, kind)]
             names = self.settings["channels"]["names"]
             select = (
-                str(self.settings["channels"]["set"])
-                if names is None
-                else [names]
-                if isinstance(names, str)
-                else names
+                str(self.settings["channels"]["set"]) if names is None else [names] if isinstance(names, str) else names
             )
             with_eog = bool(self.preprocessing.artifacts)
-            self._derivations[subjects] = derive(
-                available, select, self.preprocessing.reference, with_eog=with_eog
-            )
+            self._derivations[subjects] = derive(available, select, self.preprocessing.reference, with_eog=with_eog)
         return self._derivations[subjects]
 
     def spec(self, fold: Fold, window_s: float) -> InputSpec:
         """A spatial decoder knows the classes that it is trained on."""
-        trained = {
-            p.label for span in fold.role("train") for p in labelled_parts(span, self.by_key[span[:2]])
-        }
+        trained = {p.label for span in fold.role("train") for p in labelled_parts(span, self.by_key[span[:2]])}
         classes = tuple(name for name in self.classes if name in trained or self.decoder.needs_speech)
         settings = self.preprocessing
         return InputSpec(self.derivation(fold).channels, classes, settings.sfreq, window_s, settings.causal)
 
-    def check_data(self) -> None:
-        """Refuse data that this decoder cannot learn from."""
-        for trial in self.trials if self.decoder.needs_speech else ():
-            if len(trial.speech_labels) < 2 or {s.label for s in trial.stretches} - set(trial.speech_labels):
-                found = (
-                    f"speech only for {', '.join(trial.speech_labels)}"
-                    if trial.speech_labels
-                    else "no speech"
-                )
-                raise UserError(
-                    f"model={self.name} needs every talker's speech, but {trial} has {found}. Add audio_<label> "
-                    "columns to the trial table or the data set's audio files, or choose a spatial model such as fbcsp."
-                )
-        if len(self.classes) < 2:
-            raise UserError(
-                f"The data hold one class only, '{', '.join(self.classes)}' (as in {self.trials[0]}). "
-                "A decoder needs at least two; check the labels or data.events."
-            )
-
-    def check_window(self, window_s: float) -> None:
-        """Refuse a window length that some fit cannot train on, and name the trials that it leaves out."""
-        window_samples(window_s, self.preprocessing.sfreq)
-        longest = {t: max((s.stop_s - s.start_s for s in t.stretches), default=0) for t in self.trials}
-        short = [trial for trial, length in longest.items() if not count_windows(length, window_s, window_s)]
-        if len(short) == len(self.trials):
-            best = max(longest, key=longest.__getitem__)
-            raise UserError(
-                f"window_s={window_s:g} is longer than every labelled stretch; the longest lasts "
-                f"{longest[best]:.4g} s, in {best}. Choose a shorter window."
-            )
-        tested = set()
-        for (number, subject), fold in self.parts.items():
-            spec = self.spec(fold, window_s)
-            trained = self._labels_with_windows(fold.role("train"), window_s)
-            if not trained or (
-                not self.decoder.needs_speech and (len(trained) < 2 or trained != set(spec.classes))
-            ):
-                missing = ", ".join(name for name in self.classes if name not in trained)
-                raise UserError(
-                    f"window_s={window_s:g}: fold {number} of {subject or 'all subjects'} has no training window of "
-                    f"class {missing}. Add trials of it, or choose a shorter window or a lower split.val_fraction."
-                )
-            tested |= {s.subject for s in fold.role("test") if self._labels_with_windows([s], window_s)}
-        if not tested:
-            raise UserError(
-                f"window_s={window_s:g} is longer than every test span of this split. Choose a shorter one."
-            )
-        context = self.fit_context()
-        if (self.settings.get("spread") or {}).get("name") == "slurm":
-            # A login node need not have the devices that the jobs get.
-            context = replace(context, trainer={**context.trainer, "accelerator": "cpu", "devices": 1})
-        self.decoder.check(spec, context)
-        if short:
-            names = _some(f"{trial.name} of {trial.subject}" for trial in short)
-            logger.warning("Too short for a window of %g s, and left out: trial %s.", window_s, names)
-        if untested := {s for fold in self.folds for s in fold.subjects("test")} - tested:
-            logger.warning(
-                "No test window of %g s for subject %s.", window_s, _some(sorted(untested, key=natural_key))
-            )
-
-    def _labels_with_windows(self, spans: Iterable[Span], window_s: float) -> set[str]:
+    def labels_with_windows(self, spans: Iterable[Span], window_s: float) -> set[str]:
+        """The classes of which these spans hold a window."""
         parts = (part for span in spans for part in labelled_parts(span, self.by_key[span[:2]]))
         return {part.label for part in parts if count_windows(part.stop_s - part.start_s, window_s, window_s)}
 
 
-def _some(names: Iterable[str]) -> str:
-    names = list(names)
-    return ", ".join(names[:8]) + (f" and {len(names) - 8} more" if len(names) > 8 else "")
-
-
 def deciding_settings(settings: Settings) -> Settings:
     """The settings that decide a result, in one spelling. The data's content stands for their paths."""
-    deciding = {
-        key: value for key, value in settings.items() if key not in _OPERATIONAL and value is not None
-    }
+    deciding = {key: value for key, value in settings.items() if key not in _OPERATIONAL and value is not None}
     deciding["window_s"] = window_lengths(settings["window_s"])
     deciding["trainer"] = {
         key: value
@@ -296,71 +212,5 @@ def deciding_settings(settings: Settings) -> Settings:
         if key not in _OPERATIONAL_TRAINER and value is not None
     }
     for group in {"data", "test_data"} & set(deciding):
-        deciding[group] = {
-            k: v for k, v in settings[group].items() if k not in (*_PATH_KEYS, "download", "zenodo_url")
-        }
+        deciding[group] = {k: v for k, v in settings[group].items() if k not in (*PATH_KEYS, "download", "zenodo_url")}
     return deciding
-
-
-def make_plan(
-    settings: Settings,
-    trials: Sequence[Trial] | None = None,
-    folds: Sequence[Fold] | None = None,
-    *,
-    skip_impossible_windows: bool = False,
-) -> Plan:
-    """Read and split the data, and refuse whatever would fail later.
-
-    `trials`, from `load_trials`, and `folds` take the place of the `data` and `split` settings.
-    """
-    with collect_warnings() as warnings:
-        plan = _plan(_checked(settings), trials, folds, skip_impossible_windows)
-        for caveat in plan.caveats():
-            logger.warning(caveat)
-    plan.warnings = warnings
-    return plan
-
-
-def _plan(
-    settings: Settings, trials: Sequence[Trial] | None, folds: Sequence[Fold] | None, lenient: bool
-) -> Plan:
-    trials = load_trials(settings) if trials is None else list(trials)
-    plan = Plan(settings, trials, [])
-    plan.check_data()
-    plan.folds = build_folds(settings, trials) if folds is None else list(folds)
-    for window_s in list(plan.windows_s):
-        try:
-            plan.check_window(window_s)
-        except UserError as error:
-            if not lenient or len(plan.windows_s) == 1:
-                raise
-            logger.warning("%s leaves out windows of %g s: %s", plan.name, window_s, error)
-            plan.windows_s.remove(window_s)
-    if plan.windows_s != window_lengths(settings["window_s"]):
-        settings["window_s"] = plan.windows_s
-    return plan
-
-
-def _checked(settings: Settings) -> Settings:
-    """A copy with absolute paths and named groups, after the checks that need no data."""
-    settings = {key: dict(value) if isinstance(value, dict) else value for key, value in settings.items()}
-    window_lengths(settings["window_s"])
-    check_number("seed", settings["seed"], 0, 2**31, whole=True)
-    check_number("seeds", settings["seeds"], 1, 10_000, whole=True)
-    check_number("checkpoint_every_s", settings.get("checkpoint_every_s", 10))
-    for key in ("train_overlap", "test_overlap"):
-        check_number(key, settings[key], 0, 0.99)
-    switches = {key: settings.get(key, False) for key in ("pool_subjects", "overwrite", "dry_run", "report")}
-    for key, value in (switches | {"preprocess.causal": settings["preprocess"]["causal"]}).items():
-        if value not in (True, False):
-            raise UserError(f"{key}={value} must be true or false.")
-    if unknown := set(settings["preprocess"]) - set(Preprocessing.__dataclass_fields__):
-        raise UserError(f"preprocess.{unknown.pop()} is not a setting.")
-    Preprocessing(**settings["preprocess"])
-    for group in ("data", "test_data", "split", "model"):
-        if config := settings.get(group):
-            config.setdefault("name", str(config.get("_target_", group)).rpartition(".")[2].lower())
-            for key in _PATH_KEYS if group.endswith("data") else ():
-                if config.get(key) is not None:
-                    config[key] = str(Path(str(config[key])).expanduser().absolute())
-    return settings

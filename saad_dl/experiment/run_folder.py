@@ -14,7 +14,7 @@ import yaml
 from filelock import FileLock
 
 from saad_dl.errors import UserError
-from saad_dl.experiment.analysis import TABLES
+from saad_dl.experiment.analysis.results import TABLES
 from saad_dl.experiment.config import flatten
 from saad_dl.experiment.decoder_file import FORMAT_VERSION, FittedDecoder
 from saad_dl.experiment.plan import Job, Plan, deciding_settings
@@ -72,9 +72,7 @@ def provenance() -> dict[str, Any]:
     """The format version, package versions and the git commit of the working folder."""
     try:
         command = ["git", "describe", "--always", "--dirty", "--abbrev=40", "--exclude=*"]
-        commit = subprocess.run(
-            command, capture_output=True, text=True, timeout=10, check=False
-        ).stdout.strip()
+        commit = subprocess.run(command, capture_output=True, text=True, timeout=10, check=False).stdout.strip()
     except (OSError, subprocess.TimeoutExpired):
         commit = ""
     versions = {}
@@ -136,9 +134,7 @@ class RunFolder:
             if info is None:
                 write_json(self.path / "run.json", self._describe(plan) | {"warnings": plan.warnings})
             settings = plan.settings | {"overwrite": False}
-            write_text(
-                self.path / "config.yaml", yaml.safe_dump(settings, sort_keys=False, allow_unicode=True)
-            )
+            write_text(self.path / "config.yaml", yaml.safe_dump(settings, sort_keys=False, allow_unicode=True))
             write_table(folds_to_table(plan.folds), self.path / "folds.csv")
 
     def checkpoint(self, job: Job) -> Path:
@@ -177,9 +173,7 @@ class RunFolder:
         for job in plan.jobs:
             notes = read_json(self._files(job)[2]) or {}
             identity = {"model": plan.name, "subject": job.subject or "all"}
-            curves += [
-                identity | {"fold": job.fold, "window_s": job.window_s} | row for row in notes["curve"]
-            ]
+            curves += [identity | {"fold": job.fold, "window_s": job.window_s} | row for row in notes["curve"]]
             maps += [[*identity.values(), *row] for row in notes["scalp_maps"]]
             warnings += notes["warnings"]
         if curves:

@@ -35,9 +35,7 @@ def write_table(table: pd.DataFrame, path: Path | str) -> None:
         with temporary.open("w", encoding="utf-8", newline="") as file:
             file.write(",".join(_text_cell(str(name)) for name in table.columns) + "\n")
             for first in range(0, len(table), _ROWS_PER_WRITE):
-                columns = [
-                    _cells(column) for _, column in table.iloc[first : first + _ROWS_PER_WRITE].items()
-                ]
+                columns = [_cells(column) for _, column in table.iloc[first : first + _ROWS_PER_WRITE].items()]
                 file.writelines(",".join(row) + "\n" for row in zip(*columns, strict=True))
 
 
@@ -48,9 +46,7 @@ def read_table(path: Path | str) -> pd.DataFrame:
     try:
         return _read_csv(path) if is_csv else pd.read_parquet(path)
     except FileNotFoundError as error:
-        raise UserError(
-            f"{path} does not exist. Check the path, or repeat the run that writes it."
-        ) from error
+        raise UserError(f"{path} does not exist. Check the path, or repeat the run that writes it.") from error
     except (OSError, ValueError, csv.Error, pa.ArrowException) as error:
         raise UserError(f"{path} is not a readable table ({error}). Repeat the run that wrote it.") from error
 

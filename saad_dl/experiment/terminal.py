@@ -60,9 +60,7 @@ def describe_plan(plan: Plan) -> str:
         rows.append([subject, len(own), rates, *counts, speech, *(f"{seconds[c] / 60:.2f}" for c in classes)])
     lines = [
         f"Read {summarise_data(plan.trials)}.\n",
-        text_table(
-            ["subject", "trials", "Hz", "EEG", "EOG", "speech", *(f"{c} (min)" for c in classes)], rows
-        ),
+        text_table(["subject", "trials", "Hz", "EEG", "EOG", "speech", *(f"{c} (min)" for c in classes)], rows),
         "",
     ]
     for derivation in dict.fromkeys(plan.derivation(fold) for fold in plan.parts.values()):
@@ -75,18 +73,13 @@ def describe_plan(plan: Plan) -> str:
     roles: tuple[Role, ...] = ("train", "val", "test")
     rows = []
     for number, fold in enumerate(plan.folds[:_MOST_FOLDS_SHOWN]):
-        parts = [
-            [p for span in fold.role(role) for p in labelled_parts(span, plan.by_key[span[:2]])]
-            for role in roles
-        ]
+        parts = [[p for span in fold.role(role) for p in labelled_parts(span, plan.by_key[span[:2]])] for role in roles]
         tested = list(dict.fromkeys(f"{span.subject}/{span.trial}" for span in fold.role("test")))
         shown = " ".join(tested[:4]) + (f" and {len(tested) - 4} more" if len(tested) > 4 else "")
         rows.append([number, shown, *(f"{sum(p.stop_s - p.start_s for p in own) / 60:.2f}" for own in parts)])
     lines += ["", describe_split(plan.settings["split"]["name"], plan.folds, plan.trials), ""]
     lines.append(text_table(["fold", "test trials", *(f"{role} (min)" for role in roles)], rows, n_left=2))
-    lines.append(
-        f"\nA real run would write {_count(len(plan.jobs), 'fit')} to {plan.output_dir}. Nothing was trained."
-    )
+    lines.append(f"\nA real run would write {_count(len(plan.jobs), 'fit')} to {plan.output_dir}. Nothing was trained.")
     return "\n".join(lines)
 
 
@@ -96,23 +89,17 @@ def describe_scores(scores: pd.DataFrame) -> str:
     for window_s, group in scores.groupby("window_s"):
         for row in group.itertuples():
             verdict = "yes" if row.accuracy > row.significance_level else "no"
-            shares = [
-                f"{share:.1%}" for share in (row.accuracy, row.balanced_accuracy, row.significance_level)
-            ]
+            shares = [f"{share:.1%}" for share in (row.accuracy, row.balanced_accuracy, row.significance_level)]
             rows.append([row.subject, f"{window_s:g}", row.n_windows, *shares, verdict])
         if len(group) > 1:
             means = [f"{group[column].mean():.1%}" for column in ("accuracy", "balanced_accuracy")]
             rows.append(["mean", f"{window_s:g}", "", *means, "", ""])
-    return text_table(
-        ["subject", "window (s)", "windows", "accuracy", "balanced", "significance level", "above"], rows
-    )
+    return text_table(["subject", "window (s)", "windows", "accuracy", "balanced", "significance level", "above"], rows)
 
 
 def describe_evaluation(results: Results, path: Path) -> str:
     """The closing summary of an evaluation."""
-    means = results.scores.groupby(["model", "window_s"], sort=False, observed=True)["accuracy"].agg(
-        ["size", "mean"]
-    )
+    means = results.scores.groupby(["model", "window_s"], sort=False, observed=True)["accuracy"].agg(["size", "mean"])
     rows = [
         [results.label(model), f"{window_s:g}", int(n), f"{mean:.1%}"]
         for (model, window_s), (n, mean) in zip(means.index, means.to_numpy(), strict=True)
@@ -121,21 +108,13 @@ def describe_evaluation(results: Results, path: Path) -> str:
     medians = results.mesd.groupby("model", sort=False, observed=True)["mesd_s"].median()
     lines += [
         "",
-        text_table(
-            ["model", "median MESD (s)"], [[model, f"{value:.3f}"] for model, value in medians.items()]
-        ),
+        text_table(["model", "median MESD (s)"], [[model, f"{value:.3f}"] for model, value in medians.items()]),
     ]
     if len(results.smoothing):
         columns = ["accuracy", "all_windows_accuracy", "switch_time_s"]
         shown = results.at_shown_window(results.smoothing)
-        varied = [
-            c
-            for c in ("p_switch", "switch_every_s", "accuracy_shift")
-            if c in shown and shown[c].nunique() > 1
-        ]
-        groups = shown.groupby(["model", "smoother", *varied], sort=False, observed=True, dropna=False)[
-            columns
-        ].mean()
+        varied = [c for c in ("p_switch", "switch_every_s", "accuracy_shift") if c in shown and shown[c].nunique() > 1]
+        groups = shown.groupby(["model", "smoother", *varied], sort=False, observed=True, dropna=False)[columns].mean()
         rows = [
             [
                 *("" if pd.isna(part) else part for part in key),
@@ -147,17 +126,13 @@ def describe_evaluation(results: Results, path: Path) -> str:
         ]
         lines += [
             "",
-            text_table(
-                ["model", "smoother", *varied, "steady state", "all windows", "switch time (s)"], rows, 2
-            ),
+            text_table(["model", "smoother", *varied, "steady state", "all windows", "switch time (s)"], rows, 2),
         ]
     for line in audit_lines(results):
         text = f"Audit of {line['model']}, {line['check']}: {line['verdict']}. {line['summary']}"
         lines += ["", textwrap.fill(text, 110, subsequent_indent="  ")]
     report = path / "report.html"
-    return "\n".join(
-        [*lines, "", f"Evaluation folder: {path}", *([f"Report: {report}"] if report.exists() else [])]
-    )
+    return "\n".join([*lines, "", f"Evaluation folder: {path}", *([f"Report: {report}"] if report.exists() else [])])
 
 
 def describe_run(run: Run) -> str:

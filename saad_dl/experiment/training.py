@@ -8,16 +8,17 @@ from contextlib import contextmanager
 
 from saad_dl.data.trial import Trial
 from saad_dl.errors import UserError, check_choice
-from saad_dl.experiment import slurm
 from saad_dl.experiment.config import Settings
 from saad_dl.experiment.finished_run import Run
 from saad_dl.experiment.finishing import finish, relay, unfinished
 from saad_dl.experiment.fitting import Worker, preprocess_all
-from saad_dl.experiment.local_workers import check_local, run_locally
-from saad_dl.experiment.plan import Job, Plan, Task, make_plan
+from saad_dl.experiment.plan import Job, Plan, Task
+from saad_dl.experiment.planning import make_plan
 from saad_dl.experiment.run_folder import RunFolder
+from saad_dl.experiment.spreading import slurm
+from saad_dl.experiment.spreading.local_workers import check_local, run_locally
 from saad_dl.experiment.terminal import describe_plan, summarise_data
-from saad_dl.experiment.tracking import Tracker, open_tracker
+from saad_dl.experiment.tracking.tracker import Tracker, open_tracker
 from saad_dl.processes import exit_on_signals
 from saad_dl.progress import Progress
 
@@ -67,19 +68,13 @@ def _open(plan: Plan) -> tuple[RunFolder, list[Task]]:
     """The claimed run folder, and the tasks that it lacks."""
     folder, job = RunFolder(plan.output_dir), os.environ.get("SLURM_JOB_ID")
     overwrite = plan.settings.get("overwrite")
-    if (
-        overwrite
-        and job
-        and os.environ.get("SLURM_RESTART_COUNT")
-        and folder.info.get("overwritten_by") == job
-    ):
+    if overwrite and job and os.environ.get("SLURM_RESTART_COUNT") and folder.info.get("overwritten_by") == job:
         # A requeued job repeats its command, and what it finds is its own work.
         plan = copy.copy(plan)
         plan.settings = plan.settings | {"overwrite": False}
     elif overwrite and (array := slurm.Array.working_on(folder)):
         raise UserError(
-            f"overwrite=true: SLURM's job {array.id} still works in {folder.path}. "
-            f"First run: scancel {array.id}"
+            f"overwrite=true: SLURM's job {array.id} still works in {folder.path}. First run: scancel {array.id}"
         )
     folder.open(plan)
     with folder.lock():
@@ -136,9 +131,7 @@ def _told_if_incomplete(plan: Plan, folder: RunFolder) -> Iterator[None]:
                 *(sum(map(folder.is_finished, plan.jobs)), len(plan.jobs), folder.path),
             )
             if array := slurm.Array.working_on(folder):
-                logger.info(
-                    "Its jobs go on, and the last writes the results. To end them: scancel %s", array.id
-                )
+                logger.info("Its jobs go on, and the last writes the results. To end them: scancel %s", array.id)
         raise
 
 

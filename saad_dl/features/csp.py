@@ -17,9 +17,7 @@ def csp_filters(first: np.ndarray, second: np.ndarray) -> tuple[np.ndarray, np.n
 def from_both_ends(scores: np.ndarray, n_filters: int) -> np.ndarray:
     """Indices (..., n_filters) of the highest scores, best first, and then of the lowest, best first."""
     order = np.argsort(scores, axis=-1, kind="stable")
-    return np.concatenate(
-        [order[..., ::-1][..., : -(-n_filters // 2)], order[..., : n_filters // 2]], axis=-1
-    )
+    return np.concatenate([order[..., ::-1][..., : -(-n_filters // 2)], order[..., : n_filters // 2]], axis=-1)
 
 
 def window_means(values: np.ndarray, starts: np.ndarray, n_times: int) -> np.ndarray:

@@ -64,9 +64,7 @@ class Filterbank:
     def spectrum(self, excerpt: np.ndarray) -> np.ndarray:
         """The spectrum (..., n_freqs) of samples that come with their context."""
         excerpt = np.ascontiguousarray(excerpt, np.float32)
-        return fft.rfft(
-            excerpt, self._n_fft(excerpt.shape[-1] - sum(self.context)), workers=_workers(excerpt)
-        )
+        return fft.rfft(excerpt, self._n_fft(excerpt.shape[-1] - sum(self.context)), workers=_workers(excerpt))
 
     def band(self, spectrum: np.ndarray, band: int, n_times: int) -> np.ndarray:
         """One band of every channel, without the context: (n_chans, n_times)."""

@@ -6,9 +6,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 def lag_matrix(excerpt: np.ndarray, n_lags: int) -> np.ndarray:
     """(n_chans, n_times + n_lags - 1) to (n_times, n_lags * n_chans); row t holds samples t to t + n_lags - 1."""
-    return (
-        sliding_window_view(excerpt.T, n_lags, axis=0).transpose(0, 2, 1).reshape(-1, n_lags * len(excerpt))
-    )
+    return sliding_window_view(excerpt.T, n_lags, axis=0).transpose(0, 2, 1).reshape(-1, n_lags * len(excerpt))
 
 
 def apply_lagged(excerpt: np.ndarray, weights: np.ndarray) -> np.ndarray:
@@ -38,9 +36,7 @@ class RidgeCCA:
         return self.vectors @ (scale * left[:, :n_components]), self.speech_whitener @ right[:n_components].T
 
 
-def correlation_from_sums(
-    outer: np.ndarray, eeg_weights: np.ndarray, speech_weights: np.ndarray
-) -> np.ndarray:
+def correlation_from_sums(outer: np.ndarray, eeg_weights: np.ndarray, speech_weights: np.ndarray) -> np.ndarray:
     """Each component's correlation on the zero-mean data whose Σ z zᵀ is `outer`."""
     n = len(eeg_weights)
     cross = (eeg_weights * (outer[:n, n:] @ speech_weights)).sum(axis=0)

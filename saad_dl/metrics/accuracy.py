@@ -16,9 +16,7 @@ SCORE_KEYS = ["model", "subject", "window_s"]
 SCORE_COLUMNS = [*SCORE_KEYS, "n_windows", "accuracy", "balanced_accuracy", "significance_level"]
 
 
-def significance_level(
-    n: int, n_classes: int = 2, alpha: float = 0.05, *, chance: float | None = None
-) -> float:
+def significance_level(n: int, n_classes: int = 2, alpha: float = 0.05, *, chance: float | None = None) -> float:
     """The accuracy on `n` independent windows that guessing exceeds with probability `alpha` at most.
 
     Guessing is right with probability 1 / `n_classes`, or `chance` if given. With unbalanced classes
@@ -62,9 +60,7 @@ def score_table(predictions: pd.DataFrame, alpha: float | Mapping[str, float] = 
         right=predictions["label"].astype(str) == predictions["predicted"].astype(str)
     )
     rows = rows.astype(dict.fromkeys(["model", "subject", "trial", "label"], "category"))
-    by_class = rows.groupby([*SCORE_KEYS, "seed", "label"], observed=True)["right"].agg(
-        ["sum", "size", "mean"]
-    )
+    by_class = rows.groupby([*SCORE_KEYS, "seed", "label"], observed=True)["right"].agg(["sum", "size", "mean"])
     by_seed = by_class.groupby([*SCORE_KEYS, "seed"], observed=True).agg(
         right=("sum", "sum"), size=("size", "sum"), balanced_accuracy=("mean", "mean")
     )

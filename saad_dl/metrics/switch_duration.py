@@ -58,9 +58,7 @@ def mesd(window_s: ArrayLike, accuracy: ArrayLike, *, warn: bool = True) -> Mesd
             notes.append("it rests on one window length")
         elif best in (0, len(tau) - 1):
             notes.append(f"the best window is the {'longest' if best else 'shortest'} one")
-        result = Mesd(
-            float(durations[best]), int(n_states[best]), float(tau[best]), float(p[best]), "; ".join(notes)
-        )
+        result = Mesd(float(durations[best]), int(n_states[best]), float(tau[best]), float(p[best]), "; ".join(notes))
     if warn and result.note:
         logger.warning("MESD: %s.", result.note)
     return result
@@ -69,9 +67,7 @@ def mesd(window_s: ArrayLike, accuracy: ArrayLike, *, warn: bool = True) -> Mesd
 def _checked_curve(window_s: ArrayLike, accuracy: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
     lengths, accuracies = np.asarray(window_s, float).ravel(), np.asarray(accuracy, float).ravel()
     if not 0 < len(lengths) == len(accuracies):
-        raise UserError(
-            f"mesd got {len(lengths)} window lengths and {len(accuracies)} accuracies. Give pairs."
-        )
+        raise UserError(f"mesd got {len(lengths)} window lengths and {len(accuracies)} accuracies. Give pairs.")
     if not (np.isfinite(lengths) & (lengths > 0)).all() or len(np.unique(lengths)) < len(lengths):
         raise UserError(f"window_s={lengths.tolist()} must be distinct positive numbers of seconds.")
     if not ((accuracies >= 0) & (accuracies <= 1)).all():

@@ -43,11 +43,7 @@ class NetworkDecoder(Decoder):
         signal |= {"sfreq": spec.sfreq}  # type: ignore[dict-item]
         offered = signal | {"causal": spec.causal, "ch_names": [channel.name for channel in spec.channels]}
         offered |= {"positions": [channel.position for channel in spec.channels]}
-        named = {
-            key: value
-            for key, value in offered.items()
-            if key in inspect.signature(self.module_class).parameters
-        }
+        named = {key: value for key, value in offered.items() if key in inspect.signature(self.module_class).parameters}
         with torch.random.fork_rng(devices=[]):
             torch.manual_seed(seed)
             try:
@@ -65,26 +61,20 @@ class NetworkDecoder(Decoder):
 
     def fits_seeds_together(self, context: FitContext) -> bool:
         # Clipping by norm and loss scaling would let one seed's gradients change another's.
-        coupled = context.trainer.get("gradient_clip_val") or str(
-            context.trainer.get("precision")
-        ).startswith("16")
+        coupled = context.trainer.get("gradient_clip_val") or str(context.trainer.get("precision")).startswith("16")
         return getattr(self.module_class, "stackable", False) and not coupled
 
     def fit(self, train: Windows, val: Windows, seed: int = 0, context: FitContext | None = None) -> Self:
         vars(self).update(vars(self._fit_together(train, val, [seed], context or FitContext())[0]))
         return self
 
-    def fit_seeds(
-        self, train: Windows, val: Windows, seeds: Sequence[int], context: FitContext
-    ) -> list[Self]:
+    def fit_seeds(self, train: Windows, val: Windows, seeds: Sequence[int], context: FitContext) -> list[Self]:
         if self.fits_seeds_together(context):
             return self._fit_together(train, val, seeds, context)
         return super().fit_seeds(train, val, seeds, context)
 
     def predict(self, windows: Windows) -> Prediction:
-        return Prediction(
-            torch.from_numpy(self._apply(self.network_, windows)).double().softmax(dim=1).numpy()
-        )
+        return Prediction(torch.from_numpy(self._apply(self.network_, windows)).double().softmax(dim=1).numpy())
 
     def features(self, windows: Windows) -> np.ndarray:
         """The network's own features where it has fixed or CSP ones, else each channel's log power."""
@@ -114,9 +104,7 @@ class NetworkDecoder(Decoder):
             outputs = [function(torch.from_numpy(chunk).to(self.network_.device)) for chunk in chunks]
             return torch.cat(outputs).numpy(force=True)
 
-    def _fit_together(
-        self, train: Windows, val: Windows, seeds: Sequence[int], context: FitContext
-    ) -> list[Self]:
+    def _fit_together(self, train: Windows, val: Windows, seeds: Sequence[int], context: FitContext) -> list[Self]:
         networks = [self.build(train.spec, seed) for seed in seeds]
         counts = np.bincount(train.y, minlength=len(train.spec.classes))
         for network in networks:
@@ -127,9 +115,7 @@ class NetworkDecoder(Decoder):
                 _load(network, self.start)
         if not len(val):
             kept = "its starting point" if networks[0].starts_fitted else "its last epoch"
-            logger.warning(
-                "No validation window of %g s exists, so the network keeps %s.", val.spec.window_s, kept
-            )
+            logger.warning("No validation window of %g s exists, so the network keeps %s.", val.spec.window_s, kept)
         joined = networks[0] if len(networks) == 1 else type(networks[0]).stack(networks)
         with torch.random.fork_rng(devices=[]):
             members, device = train_network(joined, train, val, seeds, context)

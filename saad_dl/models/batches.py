@@ -31,18 +31,14 @@ def make_gather(windows: Windows, network: Network) -> Callable[[Tensor], Tensor
     )
     if type(network).encode is not Network.encode:
         with torch.inference_mode(False), torch.no_grad(), torch.autocast("cpu", enabled=False):
-            chunks = (
-                torch.from_numpy(chunk).to(device) for chunk in windows.chunks(before, after)
-            )
+            chunks = (torch.from_numpy(chunk).to(device) for chunk in windows.chunks(before, after))
             encoded = torch.cat([network.encode(chunk) for chunk in chunks])
         return lambda index: encoded.index_select(0, index)
 
     pieces = list(windows.by_piece())
     sizes = [before + piece.stop - piece.start + after for piece, _ in pieces]
     if not _fits(4 * n_chans * sum(sizes), device):
-        return lambda index: torch.from_numpy(windows.gather(index.numpy(force=True), before, after)).to(
-            device
-        )
+        return lambda index: torch.from_numpy(windows.gather(index.numpy(force=True), before, after)).to(device)
 
     samples, first_rows = torch.empty(sum(sizes), n_chans, device=device), np.empty(len(windows), np.int64)
     for (piece, rows), offset, size in zip(pieces, np.cumsum([0, *sizes]), sizes, strict=False):

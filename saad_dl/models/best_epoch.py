@@ -93,9 +93,7 @@ class BestEpoch(pl.Callback):
                 if self._beats_start(member, number):
                     member["weights"] = _copy(network.member_state(number))
             waited = epoch - member["epoch"]
-            out_of_patience = (
-                bool(self._right) and network.patience is not None and waited >= network.patience
-            )
+            out_of_patience = bool(self._right) and network.patience is not None and waited >= network.patience
             member["stopped"] = out_of_patience or not math.isfinite(train_loss)
         if trainer.strategy.reduce_boolean_decision(self.all_stopped, all=False):
             trainer.should_stop = True

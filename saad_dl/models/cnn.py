@@ -115,7 +115,5 @@ class CNN(Network):
     def scalp_maps(self, train: Windows) -> dict[str, np.ndarray]:
         """The filters' power per channel, weighed by the channel's power, as both shape the output."""
         sample = train.gather(np.linspace(0, len(train) - 1, min(len(train), 200)).astype(int))
-        power = (self.filters.detach()[0] ** 2).sum(dim=(0, 1)).numpy(force=True) * (sample**2).mean(
-            axis=(0, 2)
-        )
+        power = (self.filters.detach()[0] ** 2).sum(dim=(0, 1)).numpy(force=True) * (sample**2).mean(axis=(0, 2))
         return {"CNN filter power": power / power.mean()}

@@ -12,9 +12,7 @@ from saad_dl.models.eigenproblem import shrink, solve_csp
 
 def full_precision(device: torch.device) -> AbstractContextManager:
     """Turn mixed precision off; half precision holds neither powers in volts² nor small eigenvalues."""
-    return torch.autocast(
-        device.type if torch.amp.is_autocast_available(device.type) else "cpu", enabled=False
-    )
+    return torch.autocast(device.type if torch.amp.is_autocast_available(device.type) else "cpu", enabled=False)
 
 
 def log_energy(outputs: Tensor) -> Tensor:
@@ -141,9 +139,7 @@ class CSPLayer(nn.Module):
         self.weight.copy_(filters @ torch.linalg.pinv(whitener))
 
     def extra_repr(self) -> str:
-        return (
-            f"n_bands={self.n_bands}, n_chans={self.n_chans}, n_filters={self.n_filters}, mode={self.mode!r}"
-        )
+        return f"n_bands={self.n_bands}, n_chans={self.n_chans}, n_filters={self.n_filters}, mode={self.mode!r}"
 
     def _class_sums(self, x: Tensor, labels: Tensor) -> tuple[Tensor, Tensor]:
         members = functional.one_hot(labels.long(), self.n_classes).to(x.dtype)

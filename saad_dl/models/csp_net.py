@@ -61,9 +61,7 @@ class CSPNet(Network):
             check_band("model.bands_hz", band, self.sfreq)
         # A reference takes one dimension away.
         n_filters = (
-            max(min(DEFAULT_N_FILTERS, self.n_chans - 1), min(self.n_chans, 2))
-            if n_filters is None
-            else n_filters
+            max(min(DEFAULT_N_FILTERS, self.n_chans - 1), min(self.n_chans, 2)) if n_filters is None else n_filters
         )
         self.filterbank = LearnableFilterbank(self.start_bands_hz, self.sfreq, causal)
         self.context = self.filterbank.context
@@ -120,9 +118,7 @@ class CSPNet(Network):
         return torch.optim.Adam(groups, self.lr, fused=self.can_fuse)
 
     def scalp_maps(self, train: Windows) -> dict[str, np.ndarray]:
-        covariance = (
-            FBCSPDecoder(self.start_bands_hz, self.csp.n_filters).fit_bank(train).covariances.mean(axis=0)
-        )
+        covariance = FBCSPDecoder(self.start_bands_hz, self.csp.n_filters).fit_bank(train).covariances.mean(axis=0)
         importance = (self.head.weight / self.feature_std).abs().sum(dim=0).view(self.csp.n_bands, -1)
         patterns = self.csp.filters.numpy(force=True) @ covariance
         return pattern_maps(patterns, importance.numpy(force=True), self.start_bands_hz, train.spec.classes)

@@ -45,9 +45,7 @@ class PooledMapConvolution(nn.Module):
             else:
                 variance, offset = norm.running_var, bias - norm.running_mean
             scale = norm.weight * (variance + norm.eps).rsqrt()
-            pooled = _RectifyAndPool.apply(
-                patches, kernel * scale[:, None] / 4, (offset * scale + norm.bias) / 4
-            )
+            pooled = _RectifyAndPool.apply(patches, kernel * scale[:, None] / 4, (offset * scale + norm.bias) / 4)
         return pooled.view(size // 2, size // 2, n_maps, -1).permute(2, 0, 1, 3)
 
 

@@ -164,9 +164,7 @@ class Network(pl.LightningModule):
         self.log_dict({"val_loss": float(loss), "val_accuracy": float(accuracy)}, sync_dist=True)
 
     def configure_optimizers(self) -> Any:
-        return torch.optim.AdamW(
-            self.parameters(), self.lr, weight_decay=self.weight_decay, fused=self.can_fuse
-        )
+        return torch.optim.AdamW(self.parameters(), self.lr, weight_decay=self.weight_decay, fused=self.can_fuse)
 
     @property
     def can_fuse(self) -> bool:

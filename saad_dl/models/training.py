@@ -49,9 +49,7 @@ def quiet_lightning() -> Iterator[None]:
     loggers = [logging.getLogger(name) for name in ("pytorch_lightning", "lightning_fabric")]
     levels = [each.level for each in loggers]
     with warnings.catch_warnings():
-        warnings.filterwarnings(
-            "ignore", module=r"(pytorch_lightning|lightning_fabric|lightning_utilities)\b"
-        )
+        warnings.filterwarnings("ignore", module=r"(pytorch_lightning|lightning_fabric|lightning_utilities)\b")
         for each in loggers:
             each.setLevel(logging.ERROR)
         try:
@@ -80,8 +78,7 @@ def make_trainer(
     strategy = arguments.pop("strategy", "auto")
     if not isinstance(strategy, str) or strategy not in ("auto", *DDP_NAMES):
         raise UserError(
-            f"trainer.strategy={strategy} is not supported. "
-            "Choose auto, ddp or ddp_find_unused_parameters_true."
+            f"trainer.strategy={strategy} is not supported. Choose auto, ddp or ddp_find_unused_parameters_true."
         )
     try:
         with quiet_lightning():
@@ -159,7 +156,9 @@ def _fit(
     order_seed = 0 if network.stackable else seeds[0]
     given = {key for key, value in context.trainer.items() if value is not None}
     # A subclass that changes the forward pass would not match the gradients that it inherits.
-    plain = "set_gradients" in vars(type(network)) and rank is None and given <= {"accelerator", "devices", "max_epochs"}
+    plain = (
+        "set_gradients" in vars(type(network)) and rank is None and given <= {"accelerator", "devices", "max_epochs"}
+    )
     batches = Batches(train, network, order_seed, network.steps_per_loop if plain else 1)
     val_batches = Batches(val, network) if len(val) else None
     best = BestEpoch(seeds, val_batches, rank.report if rank else context.on_epoch)

@@ -16,8 +16,7 @@ logger = logging.getLogger(__name__)
 
 CHANNEL_SETS = ("all", "32", "ear", "central", "eog", "frontal")
 _BIOSEMI_32 = (
-    "Fp1 AF3 F7 F3 FC1 FC5 T7 C3 CP1 CP5 P7 P3 Pz PO3 O1 Oz "
-    "O2 PO4 P4 P8 CP6 CP2 C4 T8 FC6 FC2 F4 F8 AF4 Fp2 Fz Cz"
+    "Fp1 AF3 F7 F3 FC1 FC5 T7 C3 CP1 CP5 P7 P3 Pz PO3 O1 Oz O2 PO4 P4 P8 CP6 CP2 C4 T8 FC6 FC2 F4 F8 AF4 Fp2 Fz Cz"
 )
 _FRONTAL_PAIRS = (("AF7", "AF8"), ("F7", "F8"), ("Fp1", "Fp2"), ("F5", "F6"), ("AF3", "AF4"), ("F3", "F4"))
 _EARS = np.array([[-0.082, -0.01, 0.0], [0.082, -0.01, 0.0]])
@@ -97,9 +96,7 @@ def derive(
     names = tuple(channel.name for channel in channels)
     if select == "ear" or reference == "per_ear":
         distance = _distance_to_ears(channels, "preprocess.reference=per_ear")
-        sides = [
-            tuple(n for n, d in zip(names, distance, strict=True) if d.argmin() == ear) for ear in (0, 1)
-        ]
+        sides = [tuple(n for n, d in zip(names, distance, strict=True) if d.argmin() == ear) for ear in (0, 1)]
         sides = [side for side in sides if len(side) > 1]
         # Each average makes one electrode redundant.
         groups = tuple(side[:-1] for side in sides)
@@ -145,9 +142,7 @@ def select_channels(available: Sequence[Channel], select: str | Sequence[str]) -
     needed = 10 if select == "ear" else 38
     placed = [channel for channel in eeg if channel.position is not None]
     if len(placed) < needed:
-        raise UserError(
-            f"channels={select} needs {needed} channels with positions; the data have {len(placed)}."
-        )
+        raise UserError(f"channels={select} needs {needed} channels with positions; the data have {len(placed)}.")
     distance = _distance_to_ears(placed, f"channels={select}")
     if select == "ear":
         return tuple(placed[index] for ear in (0, 1) for index in np.argsort(distance[:, ear])[:5])
@@ -156,15 +151,11 @@ def select_channels(available: Sequence[Channel], select: str | Sequence[str]) -
 
 def _named(available: Sequence[Channel], names: Sequence[str], key: str) -> tuple[Channel, ...]:
     by_name = {channel.name.lower(): channel for channel in available}
-    found = {
-        str(n): by_name.get(str(n).lower()) or by_name.get(canonical_name(str(n)).lower()) for n in names
-    }
+    found = {str(n): by_name.get(str(n).lower()) or by_name.get(canonical_name(str(n)).lower()) for n in names}
     missing = [name for name, channel in found.items() if channel is None]
     if missing or not found:
         known = [channel.name for channel in available]
-        problem = (
-            f"the data lack {', '.join(missing)}.{suggestion(missing[0], known)}" if found else "is empty."
-        )
+        problem = f"the data lack {', '.join(missing)}.{suggestion(missing[0], known)}" if found else "is empty."
         raise UserError(f"{key}: {problem} Channels found: {', '.join(known)}.")
     return tuple(dict.fromkeys(channel for channel in found.values() if channel))
 

@@ -28,9 +28,7 @@ def audio_envelope(path: str | Path, sfreq: float = 128.0) -> np.ndarray:
                 blocks.append(block @ np.full(file.channels, 1 / file.channels, np.float32))
     except (soundfile.SoundFileError, OSError, TypeError) as error:  # TypeError: a file without a header
         reason = str(getattr(error, "error_string", error)).rstrip(".")
-        raise UserError(
-            f"{path} cannot be read as audio ({reason}). Save it again as WAV or FLAC."
-        ) from error
+        raise UserError(f"{path} cannot be read as audio ({reason}). Save it again as WAV or FLAC.") from error
     try:
         return gammatone_envelope(np.concatenate(blocks), audio_sfreq, sfreq)
     except UserError as error:
@@ -63,9 +61,7 @@ def gammatone_envelope(audio: np.ndarray, audio_sfreq: float, sfreq: float = 128
         audio = audio.mean(axis=int(np.argmin(audio.shape)))
     n_times = round(audio.size * sfreq / audio_sfreq)
     if audio.ndim != 1 or n_times == 0:
-        raise UserError(
-            f"The audio must be a sound of at least {1 / sfreq:.3g} s, but its shape is {audio.shape}."
-        )
+        raise UserError(f"The audio must be a sound of at least {1 / sfreq:.3g} s, but its shape is {audio.shape}.")
     if not np.isfinite(audio).all():
         raise UserError("The audio holds NaN or infinite samples. Export it again.")
 

@@ -52,9 +52,7 @@ class CausalFilter:
         return signal.fftconvolve(joined, self.design.coefficients[None], "valid", axes=-1)
 
 
-def butterworth(
-    low: float | None, high: float | None, sfreq: float, order: int = 4, *, stop: bool = False
-) -> Filter:
+def butterworth(low: float | None, high: float | None, sfreq: float, order: int = 4, *, stop: bool = False) -> Filter:
     """A Butterworth filter that passes, or stops, the band. The papers' "8th order" is `order=4`."""
     if low is not None and high is not None:
         edges, kind = [low, high], "bandstop" if stop else "bandpass"

@@ -79,13 +79,9 @@ class Pipeline:
         for span in train:
             trial = trials[span.subject, span.trial]
             for part in labelled_parts(span, trial):
-                start, stop = to_samples(
-                    np.array([part.start_s, part.stop_s]) - trial.first_s, self.settings.sfreq
-                )
+                start, stop = to_samples(np.array([part.start_s, part.stop_s]) - trial.first_s, self.settings.sfreq)
                 if stop > start:
-                    stretches.setdefault(span.subject, []).append(
-                        np.asarray(arrays[trial.key][:, start:stop])
-                    )
+                    stretches.setdefault(span.subject, []).append(np.asarray(arrays[trial.key][:, start:stop]))
         rates = {float(trials[key].sfreq) for key in arrays}
         self.recorded_sfreq = rates.pop() if len(rates) == 1 else None
         n_chans = len(self.derivation.channels)
@@ -209,9 +205,7 @@ class Pipeline:
         cleaners = []
         for method in self.settings.artifacts:
             options = (self.settings.artifact_options or {}).get(method, {})
-            cleaners.append(
-                fit_cleaner(method, eeg, eog, self.settings.sfreq, self.derivation.channels, **options)
-            )
+            cleaners.append(fit_cleaner(method, eeg, eog, self.settings.sfreq, self.derivation.channels, **options))
             eeg = [cleaners[-1].apply(*pair) for pair in zip(eeg, eog, strict=True)]
         return cleaners, eeg
 

@@ -96,7 +96,5 @@ class Preprocessing:
                 "a trial has one attended side, and what is left can identify the trial."
             )
         if self.artifacts and self.artifacts_fit == "trial":
-            caveats.append(
-                "Artifact filters are fitted per trial, test trials included, which marks each trial."
-            )
+            caveats.append("Artifact filters are fitted per trial, test trials included, which marks each trial.")
         return caveats

@@ -163,9 +163,7 @@ class Windows:
     def gather(self, index: np.ndarray | slice = slice(None), before: int = 0, after: int = 0) -> np.ndarray:
         """Copy some windows out: (n_windows, n_chans, before + n_times + after), float32."""
         pieces, starts = self.piece[index].tolist(), self.start[index].tolist()
-        batch = np.empty(
-            (len(starts), before + self.spec.n_times + after, len(self.spec.channels)), np.float32
-        )
+        batch = np.empty((len(starts), before + self.spec.n_times + after, len(self.spec.channels)), np.float32)
         for row, number, start in zip(batch, pieces, starts, strict=True):
             signal = self.pieces[number].signal
             samples = padded(signal.data, start - before, start + self.spec.n_times + after)
@@ -174,9 +172,7 @@ class Windows:
 
     def chunks(self, before: int = 0, after: int = 0, most: int = 1024) -> Iterator[np.ndarray]:
         """All windows in order, gathered a few megabytes at a time."""
-        size = int(
-            np.clip(2**21 // (len(self.spec.channels) * (before + self.spec.n_times + after)), 1, most)
-        )
+        size = int(np.clip(2**21 // (len(self.spec.channels) * (before + self.spec.n_times + after)), 1, most))
         for first in range(0, len(self), size):
             yield self.gather(slice(first, first + size), before, after)
 

@@ -25,17 +25,13 @@ def by_window(results: Results) -> Drawing | None:
     offsets = style.spread(len(models), min(0.008 * len(models), 0.05) * np.log(lengths[-1] / lengths[0]))
     for model, offset in zip(models, offsets, strict=True):
         rows = summary[summary["model"] == model]
-        style.accuracy_with_interval(
-            axes, rows["window_s"] * np.exp(offset), rows, **style.model_style(results, model)
-        )
+        style.accuracy_with_interval(axes, rows["window_s"] * np.exp(offset), rows, **style.model_style(results, model))
     level = summary.groupby("window_s")["significance_level"].max()
     (line,) = axes.plot(level.index, 100 * level, ":", color=GREY, label="Significance level")
     style.log_axis(axes.xaxis, lengths)
     axes.set(xlabel="Window length (s)", ylabel="Accuracy (%)")
     style.legend(figure, [*style.model_handles(results, models), line])
-    caption = (
-        "Mean over subjects with its 95% confidence interval. The dotted line is the mean significance level"
-    )
+    caption = "Mean over subjects with its 95% confidence interval. The dotted line is the mean significance level"
     return Drawing(
         figure,
         "Accuracy against window length",
@@ -49,9 +45,7 @@ def by_subject(results: Results) -> Drawing:
     figure, (axes,) = style.panels(height_in=2.6)
     if len(results.models) == 1:
         places = np.arange(len(scores))
-        axes.hlines(
-            100 * scores["significance_level"], places - 0.35, places + 0.35, color=GREY, linestyle=":"
-        )
+        axes.hlines(100 * scores["significance_level"], places - 0.35, places + 0.35, color=GREY, linestyle=":")
         axes.plot(places, 100 * scores["accuracy"], "o", color=style.COLOURS[0], markersize=5)
         style.name_ticks(axes, [short(name, 16) for name in scores["subject"]])
         axes.set_xlabel("Subject")
@@ -60,9 +54,7 @@ def by_subject(results: Results) -> Drawing:
         summary = results.at_shown_window(results.summary)
         _paired_dots(axes, results, scores.assign(value=100 * scores["accuracy"]), 100 * summary["accuracy"])
         places = np.arange(len(summary))
-        axes.hlines(
-            100 * summary["significance_level"], places - 0.4, places + 0.4, color=GREY, linestyle=":"
-        )
+        axes.hlines(100 * summary["significance_level"], places - 0.4, places + 0.4, color=GREY, linestyle=":")
         caption = "One dot per subject, joined where models share their folds. "
         caption += "Bars are means and dotted lines mean significance levels."
     axes.set_ylabel("Accuracy (%)")
@@ -91,9 +83,7 @@ def mesd(results: Results) -> Drawing | None:
         axes.text(1, ceiling, " ∞ (at chance)", transform=axes.get_yaxis_transform(), va="center")
     style.log_axis(axes.yaxis)
     axes.set(ylabel="MESD (s)", ylim=(finite.min() / 1.7, ceiling * 1.2))
-    caption = (
-        "Minimal expected switch duration, one dot per subject, with the median in black. Shorter is better."
-    )
+    caption = "Minimal expected switch duration, one dot per subject, with the median in black. Shorter is better."
     if results.summary["window_s"].nunique() == 1:
         caption += " With one window length it is an upper bound."
     return Drawing(figure, "Switch duration", caption)
@@ -134,9 +124,7 @@ def confusion(results: Results) -> Drawing | None:
         axes.tick_params(length=0)
     figure.supxlabel("Decoded", fontsize=8)
     figure.supylabel("Attended", fontsize=8)
-    return Drawing(
-        figure, "Confusion", f"Share of each class's {style.window_words(results)}, mean over subjects."
-    )
+    return Drawing(figure, "Confusion", f"Share of each class's {style.window_words(results)}, mean over subjects.")
 
 
 def by_condition(results: Results) -> Drawing | None:

@@ -30,9 +30,7 @@ def feature_shift(results: Results) -> Drawing | None:
         trials = sorted(rows["trial"].unique(), key=natural_key)
         name = f"{style.model_name(results, model)}, {short(rows['subject'].iloc[0], 14)}"
         _scatter(by_class, rows, rows["label"].map(class_colours), f"{name}: by class")
-        trial_colours = rows["trial"].map(
-            lambda trial, trials=trials: palette[trials.index(trial) % len(palette)]
-        )
+        trial_colours = rows["trial"].map(lambda trial, trials=trials: palette[trials.index(trial) % len(palette)])
         _scatter(by_trial, rows, trial_colours, "By trial")
         for trial, centre in rows.groupby("trial")[["pc1", "pc2"]].mean().iterrows():
             box = {"boxstyle": "round,pad=0.15", "facecolor": "white", "alpha": 0.85}
@@ -40,13 +38,9 @@ def feature_shift(results: Results) -> Drawing | None:
             by_trial.text(
                 centre["pc1"], centre["pc2"], short(trial, 10), ha="center", va="center", fontsize=6, bbox=box
             )
-    handles = [
-        Line2D([], [], color=colour, linewidth=4, label=short(label))
-        for label, colour in class_colours.items()
-    ]
+    handles = [Line2D([], [], color=colour, linewidth=4, label=short(label)) for label, colour in class_colours.items()]
     handles += [
-        Line2D([], [], color=style.GREY, marker=marker, linestyle="", label=role)
-        for role, marker in _MARKERS.items()
+        Line2D([], [], color=style.GREY, marker=marker, linestyle="", label=role) for role, marker in _MARKERS.items()
     ]
     style.legend(figure, handles)
     caption = (

@@ -36,9 +36,7 @@ def markdown(table: TextTable) -> str:
 
     def escaped(text: str) -> str:
         # An underscore inside a word and brackets that open no link are already plain.
-        return re.sub(
-            r"[\\`*<>|&~$]|(?<![^\W_])_|_(?![^\W_])|\](?=[(\[:])", r"\\\g<0>", " ".join(text.split())
-        )
+        return re.sub(r"[\\`*<>|&~$]|(?<![^\W_])_|_(?![^\W_])|\](?=[(\[:])", r"\\\g<0>", " ".join(text.split()))
 
     rule = [":--" if index < table.n_names else "--:" for index in range(len(table.header))]
     lines = [map(escaped, table.header), rule, *(map(escaped, row) for row in table.rows)]

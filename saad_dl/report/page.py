@@ -37,9 +37,7 @@ def write_report(results: Results, folder: Path) -> None:
             part = build(results)
             if isinstance(part, text_tables.TextTable):
                 if part.rows:
-                    sections.append(
-                        {"name": name, "title": part.title, "caption": part.caption, "table": part}
-                    )
+                    sections.append({"name": name, "title": part.title, "caption": part.caption, "table": part})
             elif part is None:
                 _remove_figure(folder, name)
             else:
@@ -101,9 +99,7 @@ def _saved(drawing: Drawing, folder: Path, name: str, results: Results) -> dict[
     figure = drawing.figure
     engine: Any = figure.get_layout_engine()
     if results.simulated:
-        stamp = (
-            "Simulated data" if all(info.simulated for info in results.models) else "Includes simulated data"
-        )
+        stamp = "Simulated data" if all(info.simulated for info in results.models) else "Includes simulated data"
         figure.text(0.995, 0.995, stamp, ha="right", va="top", color="#9a4200", fontsize=7)
         if engine:
             engine.set(rect=(0, 0, 1, 1 - 0.14 / figure.get_figheight()))

@@ -58,9 +58,7 @@ def project(positions: np.ndarray) -> np.ndarray:
     return np.column_stack([radius * np.cos(azimuth), radius * np.sin(azimuth)])
 
 
-def _draw_head(
-    axes: Axes, title: str, rows: pd.DataFrame, centre: tuple[float, float], scale: pd.Series
-) -> None:
+def _draw_head(axes: Axes, title: str, rows: pd.DataFrame, centre: tuple[float, float], scale: pd.Series) -> None:
     points, values = project(rows[["x", "y", "z"]].to_numpy()), rows["value"].to_numpy()
     low, high, colours = scale.min(), scale.max(), "viridis"
     if low < 0 < high:
@@ -81,9 +79,7 @@ def _draw_head(
     image.set_clip_path(outline)
     axes.plot(x + np.array([-0.15, 0, 0.15]), y + np.array([0.99, 1.15, 0.99]), color="black", linewidth=0.6)
     axes.plot(x + points[:, 0], y + points[:, 1], ".", color="black", markersize=1, markeredgewidth=0)
-    axes.text(
-        x, y + 1.25, "\n".join(textwrap.wrap(short(title, 34), 18)[:2]), ha="center", va="bottom", fontsize=6
-    )
+    axes.text(x, y + 1.25, "\n".join(textwrap.wrap(short(title, 34), 18)[:2]), ha="center", va="bottom", fontsize=6)
     axes.text(x, y - 1.15, f"{low:.3g} to {high:.3g}", ha="center", va="top", fontsize=6, color="#555555")
 
 

@@ -57,9 +57,7 @@ def trade_off(results: Results) -> Drawing | None:
     summary = results.at_shown_window(results.smoothing_summary)
     if summary.empty:
         return None
-    summary = summary[summary["varied"].isna() | (summary["varied"] == "p_switch")].dropna(
-        subset="switch_time_s"
-    )
+    summary = summary[summary["varied"].isna() | (summary["varied"] == "p_switch")].dropna(subset="switch_time_s")
     if summary.empty:
         return None
     figure, (axes,) = style.panels(height_in=2.8)
@@ -113,9 +111,7 @@ def sweeps(results: Results) -> Drawing | None:
     figure, panels = style.panels(len(measures) * len(tables), len(measures), height_in=2.0)
     dashes: dict[str, Any] = dict(zip(models, ["-", "--", ":", "-."], strict=False))
     for row, (key, table) in enumerate(tables.items()):
-        table = table.assign(x=_raw_accuracy(table) if key == "accuracy_shift" else table[key]).sort_values(
-            "x"
-        )
+        table = table.assign(x=_raw_accuracy(table) if key == "accuracy_shift" else table[key]).sort_values("x")
         for column, (measure, unit, label) in enumerate(measures):
             axes = panels[row * len(measures) + column]
             for (model, smoother), rows in table.groupby(["model", "smoother"]):
@@ -125,12 +121,10 @@ def sweeps(results: Results) -> Drawing | None:
                 style.log_axis(axes.xaxis, sorted(table["x"].unique()) if table["x"].nunique() < 7 else None)
             axes.set(xlabel=_SWEEPS[key], ylabel=label)
     handles = [
-        Line2D([], [], label=SMOOTHER_NAMES[name], **_smoother_style(name))
-        for name in summary["smoother"].unique()
+        Line2D([], [], label=SMOOTHER_NAMES[name], **_smoother_style(name)) for name in summary["smoother"].unique()
     ]
     handles += [
-        Line2D([], [], color=GREY, linestyle=dash, label=style.model_name(results, m))
-        for m, dash in dashes.items()
+        Line2D([], [], color=GREY, linestyle=dash, label=style.model_name(results, m)) for m, dash in dashes.items()
     ]
     style.legend(figure, handles)
     caption = "Mean over subjects, with one setting changed at a time."
@@ -176,8 +170,4 @@ def _raw_accuracy(table: pd.DataFrame) -> np.ndarray:
 
 
 def _left_out(models: list[str]) -> str:
-    return (
-        f" Only the first {_MOST_MODELS} of {len(models)} models are drawn."
-        if len(models) > _MOST_MODELS
-        else ""
-    )
+    return f" Only the first {_MOST_MODELS} of {len(models)} models are drawn." if len(models) > _MOST_MODELS else ""

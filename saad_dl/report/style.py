@@ -67,11 +67,7 @@ def model_name(results: Results, model: str) -> str:
     """A model's name as figures show it, with its place in the main table if shortening makes two alike."""
     names = [info.name for info in results.models]
     alike = [short(name) for name in names].count(short(model)) > 1
-    return (
-        (f"{names.index(model) + 1}: " if alike else "")
-        + short(model)
-        + results.label(model).removeprefix(model)
-    )
+    return (f"{names.index(model) + 1}: " if alike else "") + short(model) + results.label(model).removeprefix(model)
 
 
 def model_handles(results: Results, models: Sequence[str], **style: Any) -> list[Artist]:
@@ -79,9 +75,7 @@ def model_handles(results: Results, models: Sequence[str], **style: Any) -> list
     return [Line2D([], [], label=model_name(results, m), **model_style(results, m, **style)) for m in models]
 
 
-def panels(
-    n_panels: int = 1, n_columns: int = 1, height_in: float = 2.8, **shared: Any
-) -> tuple[Figure, list[Axes]]:
+def panels(n_panels: int = 1, n_columns: int = 1, height_in: float = 2.8, **shared: Any) -> tuple[Figure, list[Axes]]:
     """A figure with `n_panels` axes, in rows of `height_in`."""
     n_columns = min(n_columns, n_panels)
     n_rows = -(-n_panels // n_columns)
@@ -138,6 +132,4 @@ def spread(n: int, width: float) -> np.ndarray:
 
 def window_words(results: Results) -> str:
     """The shown window length, for captions."""
-    return (
-        " or ".join(f"{length:g} s" for length in sorted(set(results.shown_window_s.values()))) + " windows"
-    )
+    return " or ".join(f"{length:g} s" for length in sorted(set(results.shown_window_s.values()))) + " windows"

@@ -68,9 +68,7 @@ def detail_table(results: Results) -> TextTable:
     ]
     header = ["Model", "Window (s)", "Mean (%)", "Median (%)", "Balanced (%)", "Significance level (%)"]
     caption = "The significance level is binomial, from each subject's distinct windows without overlap; "
-    caption += (
-        "its mean is shown. Lag-1 r is the correlation of neighbouring scores while attention stays put."
-    )
+    caption += "its mean is shown. Lag-1 r is the correlation of neighbouring scores while attention stays put."
     return TextTable("Accuracy in detail", caption, [*header, "Subjects above", "Lag-1 r"], rows)
 
 
@@ -84,9 +82,7 @@ def smoothing_table(results: Results) -> TextTable:
             f"{row.window_s:g}",
             _accuracy(row),
             percent(row.all_windows_accuracy),
-            with_interval(
-                *map(seconds, (row.switch_time_s, row.switch_time_ci_low, row.switch_time_ci_high))
-            ),
+            with_interval(*map(seconds, (row.switch_time_s, row.switch_time_ci_low, row.switch_time_ci_high))),
             f"{row.n_missed:.3g} of {row.n_switches:.0f} {row.switches}" if row.n_switches else "no switches",
         ]
         for row in summary.itertuples()
@@ -101,9 +97,7 @@ def smoothing_table(results: Results) -> TextTable:
         "Switch time (s)",
         "Missed",
     ]
-    caption = (
-        "Mean over subjects [95% CI]. Steady state runs from the detection of a switch to the next switch. "
-    )
+    caption = "Mean over subjects [95% CI]. Steady state runs from the detection of a switch to the next switch. "
     caption += "Forward-backward and Viterbi use future windows; the others are causal."
     shown = results.at_shown_window(results.smoothing)
     emissions = "; ".join(shown["emissions"].dropna().unique()) if rows else ""
@@ -131,9 +125,7 @@ def mixed_table(results: Results) -> TextTable:
         ]
         for row in results.mixed_models.itertuples()
     ]
-    caption = (
-        "Linear mixed models of accuracy with a random intercept per subject; p-values are Holm-corrected."
-    )
+    caption = "Linear mixed models of accuracy with a random intercept per subject; p-values are Holm-corrected."
     return TextTable(
         "Window length and condition", caption, ["Model", "Term", "Effect (points) [95% CI]", "p"], rows, 2
     )
@@ -144,9 +136,7 @@ def published_table(results: Results) -> TextTable:
     rows = []
     for row in results.published.itertuples():
         write = percent if row.metric == "accuracy" else seconds
-        what = [
-            f"{row.statistic} {_METRICS.get(row.metric, row.metric)} ({'%' if write is percent else 's'})"
-        ]
+        what = [f"{row.statistic} {_METRICS.get(row.metric, row.metric)} ({'%' if write is percent else 's'})"]
         what += [f"{row.window_s:g} s"] if pd.notna(row.window_s) else []
         what += [str(part) for part in (row.smoother, row.condition) if pd.notna(part)]
         rows.append(
@@ -160,9 +150,7 @@ def published_table(results: Results) -> TextTable:
             ]
         )
     header = ["Model", "Figure", "Source", "Published", "This run", "Subjects here"]
-    return TextTable(
-        "Beside the published figures", "The same statistic over subjects on both sides.", header, rows, 3
-    )
+    return TextTable("Beside the published figures", "The same statistic over subjects on both sides.", header, rows, 3)
 
 
 _METRICS = {"accuracy": "accuracy", "mesd_s": "MESD", "switch_time_s": "switch time"}
@@ -190,9 +178,7 @@ def _tests(results: Results, between: str, title: str) -> TextTable:
             ]
         )
     header = ["Pair", "Measure", "Subjects", "Difference [95% CI]", "Wilcoxon p", "t-test p"]
-    caption = (
-        "Two-sided, on one value per subject. p-values are Holm-corrected over the pairs of each measure"
-    )
+    caption = "Two-sided, on one value per subject. p-values are Holm-corrected over the pairs of each measure"
     caption += " and window length." if between == "model" else ", window length and model."
     return TextTable(title, caption, header, rows, 2)
 

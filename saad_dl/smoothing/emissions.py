@@ -57,9 +57,7 @@ class FisherEmission:
         """Fit from the summed rows of `sums`."""
         n_attended, n_ignored, attended, ignored, squares = map(float, sums)
         spread = squares - attended**2 / n_attended - ignored**2 / n_ignored
-        return cls(
-            attended / n_attended, ignored / n_ignored, max(spread / (n_attended + n_ignored), _MARGIN)
-        )
+        return cls(attended / n_attended, ignored / n_ignored, max(spread / (n_attended + n_ignored), _MARGIN))
 
     @property
     def scale(self) -> float:

@@ -83,9 +83,7 @@ class ForwardFilter:
         """Take one window's `log_emission (n_states,)` and return the probabilities `(n_states,)`."""
         if np.shape(log_emission) != (self.n_states,):
             raise UserError(f"log_emission has shape {np.shape(log_emission)}; give ({self.n_states},).")
-        belief = (
-            self._log_prior + _relative_blocks(checked_emission(np.reshape(log_emission, (1, -1)))).ravel()
-        )
+        belief = self._log_prior + _relative_blocks(checked_emission(np.reshape(log_emission, (1, -1)))).ravel()
         _check_possible(belief.max() > -np.inf, self.p_switch)
         belief -= np.logaddexp.reduce(belief)
         self._log_prior = np.logaddexp.reduce(self._log_transition + belief, axis=1)
@@ -123,9 +121,7 @@ def _relative_blocks(values: np.ndarray) -> np.ndarray:
 
 def _check_possible(possible: np.ndarray | np.bool_, p_switch: float) -> None:
     if not possible.all():
-        raise UserError(
-            f"With p_switch={p_switch}, every path meets an emission of probability 0. Try p_switch=0.001."
-        )
+        raise UserError(f"With p_switch={p_switch}, every path meets an emission of probability 0. Try p_switch=0.001.")
 
 
 @np.errstate(divide="ignore", invalid="ignore", under="ignore")

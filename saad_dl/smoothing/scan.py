@@ -34,9 +34,7 @@ class Arithmetic:
         """A function that takes `belief (..., n_states, n_sequences)` through a symmetric transition."""
         if self.add is np.add:
             return partial(np.matmul, transition)
-        return lambda belief: self.add.reduce(
-            self.multiply(transition[:, :, None], belief[..., None, :, :]), axis=-2
-        )
+        return lambda belief: self.add.reduce(self.multiply(transition[:, :, None], belief[..., None, :, :]), axis=-2)
 
 
 LINEAR = Arithmetic(np.add, np.multiply, np.divide, 0.0, 1.0)
@@ -69,9 +67,7 @@ def from_blocks(blocks: np.ndarray, n_windows: int) -> np.ndarray:
     return blocks.transpose(2, 3, 0, 1).reshape(n_sequences, -1, n_states)[:, :n_windows]
 
 
-def beliefs(
-    blocks: np.ndarray, transition: np.ndarray, arithmetic: Arithmetic, use_future: bool
-) -> np.ndarray:
+def beliefs(blocks: np.ndarray, transition: np.ndarray, arithmetic: Arithmetic, use_future: bool) -> np.ndarray:
     """The belief in each state, up to a factor per window, from a uniform start; shaped like `blocks`.
 
     `blocks` holds emissions of which each window's greatest is `arithmetic.one`.
@@ -81,9 +77,7 @@ def beliefs(
     add, multiply, divide = arithmetic.add, arithmetic.multiply, arithmetic.divide
     propagate = arithmetic.propagator(transition)
     # A step shrinks a belief by the rarest transition at most, so most steps need no rescaling.
-    every = (
-        int(math.log(SMALLEST_LINEAR) / math.log(min(transition.min(), 0.5))) if arithmetic is LINEAR else 1
-    )
+    every = int(math.log(SMALLEST_LINEAR) / math.log(min(transition.min(), 0.5))) if arithmetic is LINEAR else 1
 
     past = future = np.full(steps.shape[1:], arithmetic.one)
     if n_blocks > 1:

@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
 from typing import Any
 
+from saad_dl.data.listing import listed
 from saad_dl.data.trial import Trial, natural_key
 from saad_dl.errors import UserError, check_choice, check_number, suggestion
 from saad_dl.splits import groups
@@ -88,8 +89,7 @@ def make_folds(
         check_leaks(folds[index], trials)
     if short:
         logger.warning(
-            f"The trials of subject {groups.name_some(sorted(short, key=natural_key))} are too short to "
-            "validate on their ends, so whole trials validate."
+            f"The trials of subject {listed(short)} are too short to validate on their ends, so whole trials validate."
         )
     return folds
 
@@ -129,9 +129,7 @@ def _fit_groups(trials: list[Trial], fit_per: str | None) -> dict[str, list[Tria
     found = defaultdict(list)
     for trial in trials:
         angles = "/".join(f"{angle + 0.0:g}" for angle in sorted(trial.talkers_deg))
-        found[f"condition '{trial.condition}'" if fit_per == "condition" else f"angles {angles}"].append(
-            trial
-        )
+        found[f"condition '{trial.condition}'" if fit_per == "condition" else f"angles {angles}"].append(trial)
     return {name: found[name] for name in sorted(found, key=natural_key)}
 
 
@@ -141,7 +139,7 @@ def _without_lone_trials(trials: list[Trial], group: str) -> list[Trial]:
     lone = [subject for subject, count in counts.items() if count == 1]
     if len(lone) in (0, len(counts)):
         return trials
-    logger.warning(f"Subject {groups.name_some(lone)} has one trial in {group}, and is left out of it.")
+    logger.warning(f"Subject {listed(lone)} has one trial in {group}, and is left out of it.")
     return [trial for trial in trials if trial.subject not in lone]
 
 

@@ -4,6 +4,7 @@ from collections import Counter, defaultdict
 from collections.abc import Hashable, Mapping, Sequence
 from itertools import pairwise
 
+from saad_dl.data.listing import listed
 from saad_dl.data.trial import Trial, natural_key
 from saad_dl.splits import groups
 from saad_dl.splits.fold import Fold
@@ -41,7 +42,7 @@ def split_caveats(folds: Sequence[Fold], trials: Sequence[Trial]) -> list[str]:
         )
     if unbalanced := _unbalanced_subjects(folds, trials):
         caveats.append(
-            f"The classes could not be balanced in every fold for subject {groups.name_some(unbalanced)}; a "
+            f"The classes could not be balanced in every fold for subject {listed(unbalanced)}; a "
             "decoder that favours the commoner training class may score below chance."
         )
     tested = by_trial(span for fold in folds for span in fold.role("test"))

@@ -38,12 +38,6 @@ def by_subject(trials: Iterable[Trial]) -> dict[str, list[Trial]]:
     return dict(found)
 
 
-def name_some(items: Iterable[object], limit: int = 3) -> str:
-    """List the first few items for a message."""
-    names = [str(item) for item in items]
-    return ", ".join(names[:limit]) + (f" and {len(names) - limit} more" if len(names) > limit else "")
-
-
 def signal_of(trial: Trial) -> Hashable:
     """A value that is equal for trials that hold the same signal."""
     return trial.fingerprint or trial.key
@@ -54,9 +48,7 @@ def ties_of(trial: Trial) -> list[Hashable]:
     return [signal_of(trial), trial.key, (trial.subject, trial.replay_of or trial.name)]
 
 
-def connected(
-    trials: Iterable[Trial], ties: Callable[[Trial], Iterable[Hashable]] = ties_of
-) -> list[list[Trial]]:
+def connected(trials: Iterable[Trial], ties: Callable[[Trial], Iterable[Hashable]] = ties_of) -> list[list[Trial]]:
     """Group the trials that share a tie, directly or through others. Groups and their trials are sorted."""
     ordered = in_order(trials)
     parent = list(range(len(ordered)))

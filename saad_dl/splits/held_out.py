@@ -5,6 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from saad_dl.data.listing import listed
 from saad_dl.data.trial import Trial, classes_of, natural_key, subjects_of
 from saad_dl.errors import UserError, check_choice, check_number
 from saad_dl.splits import groups
@@ -45,7 +46,7 @@ def _trial_folds(subject: str, units: list[list[Trial]], seed: int, n_folds: int
         tied = ", which are replays or copies of each other" if len(unit) > 1 else ""
         raise UserError(
             f"split=leave_trial_out needs each class in two trials, but subject {subject} has "
-            f"'{classes[rare]}' only in {groups.name_some(trial.name for trial in unit)}{tied}. Add trials, "
+            f"'{classes[rare]}' only in {listed(trial.name for trial in unit)}{tied}. Add trials, "
             "leave the subject out with data.subjects, or use split=within_trial (which flatters decoders)."
         )
     if n_folds is None:
@@ -201,9 +202,7 @@ def _training_trials(trials: Sequence[Trial], units: Sequence[Unit]) -> list[lis
         training.append([trial for trial in free if family_of[trial.key] not in tested])
         dropped |= {trial.key for trial in free if family_of[trial.key] in tested}
     if dropped:
-        logger.warning(
-            f"{len(dropped)} trials stay out of training where a replay or copy of them is tested."
-        )
+        logger.warning(f"{len(dropped)} trials stay out of training where a replay or copy of them is tested.")
     return training
 
 
@@ -220,6 +219,6 @@ def _check_tested(folds: Sequence[Fold], subjects: Sequence[str]) -> None:
     tested = {subject for fold in folds for subject in fold.subjects("test")}
     if untested := [subject for subject in subjects if subject not in tested]:
         raise UserError(
-            f"Subject {groups.name_some(untested)} attended none of the tested stories. "
+            f"Subject {listed(untested)} attended none of the tested stories. "
             "Use split.hold_out=story with all stories, or leave the subject out with data.subjects."
         )

@@ -35,9 +35,7 @@ def relabel(trials: Sequence[Trial], by: str = "given") -> list[Trial]:
     relabelled = [_relabel(trial, by) for trial in trials]
     n_lost = sum(bool(old.speech_labels) for old in trials) - sum(bool(t.speech_labels) for t in relabelled)
     if n_lost:
-        logger.warning(
-            f"Labelling by {by} drops the speech of {n_lost} trials: talkers do not match classes."
-        )
+        logger.warning(f"Labelling by {by} drops the speech of {n_lost} trials: talkers do not match classes.")
     return relabelled
 
 
@@ -55,9 +53,7 @@ def _relabel(trial: Trial, by: str) -> Trial:
         trial,
         load_speech=partial(_renamed_speech, old.load_speech, names),
         speech_labels=tuple(sorted(names.values())),
-        speech_fingerprint=hashlib.sha256(
-            repr((old.speech_fingerprint, sorted(names.items()))).encode()
-        ).hexdigest(),
+        speech_fingerprint=hashlib.sha256(repr((old.speech_fingerprint, sorted(names.items()))).encode()).hexdigest(),
     )
 
 

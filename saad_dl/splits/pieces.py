@@ -62,9 +62,7 @@ def by_trial(spans: Iterable[Span]) -> dict[tuple[str, str], list[Span]]:
     return dict(found)
 
 
-def cut_tail(
-    pieces: Sequence[Piece], tail_s: float, slack_s: float | None = None
-) -> tuple[list[Piece], list[Piece]]:
+def cut_tail(pieces: Sequence[Piece], tail_s: float, slack_s: float | None = None) -> tuple[list[Piece], list[Piece]]:
     """Cut about `tail_s` seconds off the end of some pieces, and return the head and the tail.
 
     The cut may move by `slack_s`, by default a third of the shorter side. It moves to the edge of a piece if

@@ -4,6 +4,7 @@ from collections import Counter
 from collections.abc import Hashable, Sequence
 from typing import NamedTuple
 
+from saad_dl.data.listing import listed
 from saad_dl.data.trial import Trial, natural_key
 from saad_dl.errors import UserError, check_choice
 from saad_dl.splits import groups
@@ -36,9 +37,7 @@ def condition_units(trials: Sequence[Trial]) -> list[Unit]:
     return _units_by(trials, "condition")
 
 
-def stimulus_units(
-    trials: Sequence[Trial], hold_out: str, test_stories: Sequence[str] | None = None
-) -> list[Unit]:
+def stimulus_units(trials: Sequence[Trial], hold_out: str, test_stories: Sequence[str] | None = None) -> list[Unit]:
     """The units of `leave_story_speaker_out`. They span subjects, since a pooled decoder hears them all."""
     check_choice("split.hold_out", hold_out, HOLD_OUT)
     if hold_out == "story_speaker":
@@ -65,7 +64,7 @@ def merge_units(units: list[Unit], n_folds: int | None, seed: int, what: str) ->
         own = [unit for unit, index in zip(units, fold_of, strict=True) if index == fold]
         test = [trial for unit in own for trial in unit.test]
         barred = [trial for unit in own for trial in unit.barred]
-        merged.append(Unit(groups.name_some(unit.name for unit in own), test, barred))
+        merged.append(Unit(listed(unit.name for unit in own), test, barred))
     return merged
 
 

@@ -45,9 +45,7 @@ def tails_are_too_short(train: Sequence[Span], trials: Sequence[Trial], fraction
     )
 
 
-def validate_on_trials(
-    train: Sequence[Span], trials: Sequence[Trial], fraction: float, seed: int
-) -> list[Span]:
+def validate_on_trials(train: Sequence[Span], trials: Sequence[Trial], fraction: float, seed: int) -> list[Span]:
     """Turn about `fraction` of one subject's training trials into validation; both keep every class."""
     spans_of, subject = by_trial(train), train[0].subject
     families = [[trial for trial in family if trial.key in spans_of] for family in groups.connected(trials)]

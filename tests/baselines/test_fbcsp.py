@@ -89,11 +89,7 @@ def test_bias_update_and_kmeans_undo_a_shift_and_say_so():
     )
     assert accuracy(plain, shifted) < 0.8 and accuracy(updated, shifted) > 0.95
     assert (clustered.predict(shifted).proba.argmax(axis=1) == shifted.y).mean() > 0.95
-    assert (
-        not plain.caveats()
-        and "unlabelled" in updated.caveats()[0]
-        and "test labels" in clustered.caveats()[0]
-    )
+    assert not plain.caveats() and "unlabelled" in updated.caveats()[0] and "test labels" in clustered.caveats()[0]
 
 
 def test_kmeans_is_held_to_the_975th_percentile(tmp_path):
@@ -136,9 +132,7 @@ def test_riemann_features_are_pyriemanns_pipeline():
     from pyriemann.tangentspace import TangentSpace
 
     windows = windows_of(*recordings(0, n=4, seconds=5))
-    decoder = RiemannDecoder().fit(
-        windows, replace(windows, piece=windows.piece[:0], start=windows.start[:0])
-    )
+    decoder = RiemannDecoder().fit(windows, replace(windows, piece=windows.piece[:0], start=windows.start[:0]))
     covariances = Covariances("lwf", assume_centered=True).transform(windows.gather().astype(float))
     space = TangentSpace({"mean": "logeuclid", "map": "riemann"})
     np.testing.assert_allclose(decoder.features(windows), space.fit_transform(covariances), atol=1e-6)

@@ -27,9 +27,7 @@ def test_it_saves_the_view_in_the_default_entity(tmp_path, capsys):
     assert "/lab/eeg?nw=" in capsys.readouterr().out
 
 
-@pytest.mark.parametrize(
-    ("key", "cause"), [("", "wandb login"), ("0" * 40, "did not save the dashboard in lab/")]
-)
+@pytest.mark.parametrize(("key", "cause"), [("", "wandb login"), ("0" * 40, "did not save the dashboard in lab/")])
 def test_a_failure_says_what_to_do(key, cause, tmp_path, capsys):
     with (
         wandb_server(refuses="upsertView") as (variables, _),

@@ -6,9 +6,9 @@ import pytest
 
 from saad_dl.cli.launchers import with_launcher
 from saad_dl.errors import UserError
-from saad_dl.experiment import slurm
 from saad_dl.experiment.config import compose_settings
 from saad_dl.experiment.finished_run import Run
+from saad_dl.experiment.spreading import slurm
 from tests.spreading import ROOT, TINY_ARGUMENTS, fits
 
 

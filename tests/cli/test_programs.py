@@ -22,9 +22,7 @@ def test_help_shows_examples_and_choices_without_heavy_imports():
         "import sys, saad_dl, saad_dl.metrics, saad_dl.smoothing; from saad_dl.cli.train import main; main(); "
         "assert not {'torch', 'pytorch_lightning', 'mne', 'sklearn'} & set(sys.modules)"
     )
-    shown = subprocess.run(
-        [sys.executable, "-c", code, "--help"], capture_output=True, text=True, check=True
-    ).stdout
+    shown = subprocess.run([sys.executable, "-c", code, "--help"], capture_output=True, text=True, check=True).stdout
     assert "python train.py model=ssf_cnn" in shown
     assert all(name in shown for group in ("model", "data", "split") for name in choices(group))
 
@@ -89,11 +87,7 @@ def test_from_files_to_a_run_an_evaluation_and_a_prediction(command, tmp_path):
 
     moved = (tmp_path / "mes données").rename(tmp_path / "gone")
     status, shown, _ = command(predict, "outputs/é 1", moved / "1_raw.fif", "smoothing=forward")
-    assert (
-        status == 0
-        and shown.splitlines()[0] == "start_s,predicted,p_left,p_right"
-        and len(shown.splitlines()) == 15
-    )
+    assert status == 0 and shown.splitlines()[0] == "start_s,predicted,p_left,p_right" and len(shown.splitlines()) == 15
     assert command(predict, "outputs/é 1", "absent.edf")[0] == 1
 
 
@@ -115,9 +109,7 @@ def test_public_layouts_run_end_to_end(command, tmp_path, name):
 
 def test_a_killed_run_resumes_to_the_same_result(command, tmp_path):
     arguments = ["model=cnn", *SMALL_ARGUMENTS, "trainer.max_epochs=25", "checkpoint_every_s=0"]
-    process = subprocess.Popen(
-        [sys.executable, ROOT / "train.py", *arguments, "output_dir=killed"], env=os.environ
-    )
+    process = subprocess.Popen([sys.executable, ROOT / "train.py", *arguments, "output_dir=killed"], env=os.environ)
     while not list(tmp_path.glob("killed/jobs/*fold1*.ckpt")) and process.poll() is None:
         time.sleep(0.005)
     process.kill()

@@ -6,7 +6,7 @@ import pytest
 import yaml
 
 from saad_dl.experiment.finished_run import newest_run
-from saad_dl.experiment.search_settings import Interval, read_search
+from saad_dl.experiment.search.search_settings import Interval, read_search
 from saad_dl.experiment.tables import read_table
 from tests.toy_decoder import TINY, run_program, work_in
 from tests.wandb_files import logged_runs, private_wandb
@@ -22,9 +22,7 @@ def workplace(tmp_path, monkeypatch):
     work_in(tmp_path, monkeypatch)
 
 
-def test_the_printed_command_tests_the_best_settings_on_data_that_the_search_never_had(
-    monkeypatch, capsys, tmp_path
-):
+def test_the_printed_command_tests_the_best_settings_on_data_that_the_search_never_had(monkeypatch, capsys, tmp_path):
     words = [
         "-m",
         "sweep=toy",
@@ -65,13 +63,11 @@ def test_the_printed_command_tests_the_best_settings_on_data_that_the_search_nev
 
 @pytest.mark.parametrize("launcher", [[], ["hydra/launcher=local", "hydra.launcher.n_jobs=1"]])
 def test_workers_share_one_study(launcher, monkeypatch):
-    from saad_dl.experiment.search import Search
+    from saad_dl.experiment.search.searching import Search
     from saad_dl.processes import end_idle_processes
 
     left, finish = [], Search.finish
-    monkeypatch.setattr(
-        Search, "finish", lambda self: (left.append(self.study.unfinished()), finish(self))[1]
-    )
+    monkeypatch.setattr(Search, "finish", lambda self: (left.append(self.study.unfinished()), finish(self))[1])
     words = ["-m", "sweep=toy", *TINY, "sweep.workers=2", "sweep.n_trials=4", "output_dir=shared"]
     try:
         run_program([*words, *launcher], monkeypatch)
@@ -104,14 +100,10 @@ def test_a_wandb_sweeps_command_logs_its_objective_and_no_test_score(name, monke
     for key, own in sweep["parameters"].items():
         assert not isinstance(space[key], Interval) or (own["min"], own["max"]) == space[key][:2]
 
-    values = {
-        key: {"value": own.get("values", [own.get("min")])[0]} for key, own in sweep["parameters"].items()
-    }
+    values = {key: {"value": own.get("values", [own.get("min")])[0]} for key, own in sweep["parameters"].items()}
     macros = agent.create_sweep_command_args({"args": values}) | {"program": [sweep["program"]]}
     macros |= {"env": [], "interpreter": []}
-    program, *words = (
-        word for part in sweep["command"] for word in (macros[part[2:-1]] if part[0] == "$" else [part])
-    )
+    program, *words = (word for part in sweep["command"] for word in (macros[part[2:-1]] if part[0] == "$" else [part]))
     assert (ROOT / program).is_file()
     Path("values.yaml").write_text(json.dumps(values))
     variables = {

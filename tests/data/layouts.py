@@ -122,9 +122,7 @@ def write_kul(root, subjects=(1, 2), duration_s=4.0, n_trials=20, audio=False, v
         written |= {(f"S{subject}", str(trial["TrialID"])): trial["RawData"]["EegData"] for trial in trials}
     for part in range(1, 5) if audio else ():
         for track in (1, 2):
-            write_wav(
-                root / "stimuli" / f"part{part}_track{track}_dry.wav", duration_s + 1, 10 * part + track
-            )
+            write_wav(root / "stimuli" / f"part{part}_track{track}_dry.wav", duration_s + 1, 10 * part + track)
     return written
 
 
@@ -185,16 +183,12 @@ def dtu_raw(subject=1, rows=DTU_ROWS, duration_s=2.0, sfreq=512):
     }
 
 
-def write_dtu(
-    root, subjects=(1,), rows=DTU_ROWS, duration_s=2.0, sfreq=512, audio=False, form="table", version="v5"
-):
+def write_dtu(root, subjects=(1,), rows=DTU_ROWS, duration_s=2.0, sfreq=512, audio=False, form="table", version="v5"):
     """The raw files. Returns {(subject, trial): (n_times, 73)}."""
     root, table, written = Path(root), dtu_table(rows), {}
     for subject in subjects:
         data = dtu_raw(subject, rows, duration_s, sfreq)
-        save_mat(
-            root / "EEG" / f"S{subject}.mat", {"data": data, "expinfo": dtu_expinfo(table, form)}, version
-        )
+        save_mat(root / "EEG" / f"S{subject}.mat", {"data": data, "expinfo": dtu_expinfo(table, form)}, version)
         for number, onset in enumerate(data["event"]["eeg"]["sample"][::2, 0], start=1):
             written[f"S{subject}", str(number)] = data["eeg"][onset - 1 :][: round(duration_s * sfreq)]
     names = {row[column] for row in table for column in ("wavfile_male", "wavfile_female")} - {""}
@@ -331,10 +325,8 @@ def write_bids(root, events, stem="sub-01_task-listen", duration_s=20, sfreq=128
 
 
 FUGLSANG_ROLES = {
-    "scalp": ["left_mastoid", "right_mastoid"]
-    + [f"{side}_eog_{n}" for side in ("left", "right") for n in (1, 2, 3)],
-    "ear": ["left_eog_1", "left_eog_2"]
-    + [f"{side}_eareeg_{n}" for side in ("right", "left") for n in (1, 2, 3)],
+    "scalp": ["left_mastoid", "right_mastoid"] + [f"{side}_eog_{n}" for side in ("left", "right") for n in (1, 2, 3)],
+    "ear": ["left_eog_1", "left_eog_2"] + [f"{side}_eareeg_{n}" for side in ("right", "left") for n in (1, 2, 3)],
 }
 # side, sex, talkers
 FUGLSANG_TRIALS = [
@@ -355,9 +347,7 @@ def write_fuglsang(root, subjects=(1, 2), trials=FUGLSANG_TRIALS, duration_s=3, 
     for subject in subjects:
         rng, name = np.random.default_rng([subject, run or 1]), f"sub-{subject:03d}"
         sides, starts = [], []
-        events = [
-            {"onset": 0.0, "duration": 0, "sample": 1, "type": "CM_in_range", "trigger_type": "targetonset"}
-        ]
+        events = [{"onset": 0.0, "duration": 0, "sample": 1, "type": "CM_in_range", "trigger_type": "targetonset"}]
         for number, (side, sex, n_talkers) in enumerate(trials, start=1 + 100 * (run or 0)):
             sides += [""] * sfreq
             starts.append(len(sides))
@@ -368,9 +358,7 @@ def write_fuglsang(root, subjects=(1, 2), trials=FUGLSANG_TRIALS, duration_s=3, 
                 "single_talker_two_talker": "twotalker" if n_talkers == 2 else "singletalker",
             }
             marks = [("dummy", -0.5, 128, {})]
-            for role, delay_s, code, extra in (("target", 0, 224, labels), ("masker", 1, 137, {}))[
-                :n_talkers
-            ]:
+            for role, delay_s, code, extra in (("target", 0, 224, labels), ("masker", 1, 137, {}))[:n_talkers]:
                 wav = f"sub{subject:03d}/{role}/{role[0]}{number:03d}.wav"
                 marks.append((f"{role}onset", delay_s, code, extra | {"stim_file": wav}))
                 times_s = np.arange(delay_s * sfreq, (duration_s - delay_s / 2) * sfreq)[:, None] / sfreq

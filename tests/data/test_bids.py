@@ -36,9 +36,7 @@ def test_columns_and_values_are_configurable(tmp_path, caplog):
     write_bids(tmp_path, EVENTS[::-1])
     columns = {"story_column": "book", "speaker_column": "book", "condition_column": "block"}
     labels = {1: "R", "2.0": "left", 7: "left"}
-    trials = read_bids(
-        tmp_path, label_column="code", labels=labels, duration_s=2, azimuth_column="deg", **columns
-    )
+    trials = read_bids(tmp_path, label_column="code", labels=labels, duration_s=2, azimuth_column="deg", **columns)
     assert labelled(trials) == [[(1, 3, "right")], [(5, 7, "left")], [(12, 14, "right")]]
     last = trials[2]
     assert (last.story, last.speaker, last.condition, last.stretches[0].azimuth_deg) == ("y", "y", "b", -60)
@@ -99,9 +97,7 @@ def test_audio_plays_on_when_talkers_swap_sides(tmp_path):
         write_wav(tmp_path / "stimuli" / name, 1, seed)
     (trial,) = read_bids(tmp_path, **options)
     assert (trial.audio, trial.speech_labels) == (("a.wav", "b.wav"), ("left", "right"))
-    left = [
-        (p.source.name, p.start_s, p.stop_s, p.offset_s) for p in trial.load_speech() if p.label == "left"
-    ]
+    left = [(p.source.name, p.start_s, p.stop_s, p.offset_s) for p in trial.load_speech() if p.label == "left"]
     assert left == [("a.wav", 1, 5, 0), ("b.wav", 5, 8, 4)]
 
 

@@ -92,9 +92,7 @@ def test_size_and_licence_come_before_the_transfer(server, tmp_path, capsys, cap
     assert not caplog.messages
 
 
-@pytest.mark.parametrize(
-    ("faults", "attempts"), [([503, 429], 3), (["garbled"], 2), (["cut", "no ranges"], 2)]
-)
+@pytest.mark.parametrize(("faults", "attempts"), [([503, 429], 3), (["garbled"], 2), (["cut", "no ranges"], 2)])
 def test_passing_faults_are_retried(server, tmp_path, faults, attempts):
     server.faults = {"a b.mat": list(faults), "record": [500, "garbled"]}
     assert fetch(server, tmp_path) == CONTENT

@@ -70,9 +70,7 @@ def test_a_stray_code_in_place_of_an_end_marker_is_flagged_and_starts_no_trial(t
     save_mat(tmp_path / "S8.mat", {"data": data | {"eeg": cell([data["eeg"]])}, "expinfo": expinfo})
     trials = read_dtu(tmp_path)
     assert [trial.n_times for trial in trials] == [1600] * 6
-    np.testing.assert_allclose(
-        trials[2].load_signal()[:, 0], data["eeg"][events["sample"][6, 0] - 1, :72] / 1e6
-    )
+    np.testing.assert_allclose(trials[2].load_signal()[:, 0], data["eeg"][events["sample"][6, 0] - 1, :72] / 1e6)
     assert caplog.messages == ["DTU: some trials have no end marker and may have been aborted (S8 trial 3)."]
 
 
@@ -105,9 +103,7 @@ def test_an_onset_that_is_not_among_the_events_is_refused(tmp_path):
 
 def test_a_stray_side_is_refused(tmp_path):
     layouts.write_dtu(tmp_path, sfreq=64, rows=[DTU_ROWS[0], (3, 1, 1, 2, 141)])
-    with pytest.raises(
-        UserError, match=r"row 2 of expinfo, attend_lr is 3; known are 1 \(left\), 2 \(right\)"
-    ):
+    with pytest.raises(UserError, match=r"row 2 of expinfo, attend_lr is 3; known are 1 \(left\), 2 \(right\)"):
         read_dtu(tmp_path)
 
 

@@ -64,9 +64,7 @@ def test_a_second_run_continues_the_numbering_and_envelopes_are_optional(tmp_pat
         write_fuglsang(tmp_path, subjects=[24], sfreq=64, run=run)
     shutil.rmtree(tmp_path / "derivatives")
     trials = read_fuglsang(tmp_path)
-    assert [(t.name, "run-2" in t.origin) for t in trials] == [
-        (str(n), n > 5) for n in (1, 3, 4, 5, 6, 8, 9, 10)
-    ]
+    assert [(t.name, "run-2" in t.origin) for t in trials] == [(str(n), n > 5) for n in (1, 3, 4, 5, 6, 8, 9, 10)]
     assert not any(trial.speech_labels for trial in trials)
 
 

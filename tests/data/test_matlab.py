@@ -49,9 +49,7 @@ def test_version_bytes_decide_not_the_header_text(tmp_path, version):
     assert matlab.read_mat(path) == {"x": 3}
 
 
-@given(
-    st.sets(st.from_regex(r"[a-z][a-z_]{0,30}", fullmatch=True), max_size=4), st.booleans(), st.integers(1, 4)
-)
+@given(st.sets(st.from_regex(r"[a-z][a-z_]{0,30}", fullmatch=True), max_size=4), st.booleans(), st.integers(1, 4))
 def test_variable_names_are_scipys(tmp_path_factory, names, compressed, n_axes):
     path = tmp_path_factory.mktemp("names") / "a.mat"
     scipy.io.savemat(path, dict.fromkeys(names, np.ones((2,) * n_axes)), do_compression=compressed)

@@ -82,9 +82,7 @@ def test_right_is_the_same_class_in_every_recording(tmp_path):
 )
 def test_the_subject_comes_from_the_file_or_folder_name(tmp_path, file, pattern, subject):
     record(tmp_path / "study" / file)
-    assert (
-        read_recordings(root=tmp_path / "study", events=SIDES, subject_pattern=pattern)[0].subject == subject
-    )
+    assert read_recordings(root=tmp_path / "study", events=SIDES, subject_pattern=pattern)[0].subject == subject
 
 
 def test_only_the_subjects_asked_for_are_opened(tmp_path):
@@ -100,9 +98,7 @@ def test_only_the_subjects_asked_for_are_opened(tmp_path):
 
 
 def test_point_markers_need_a_duration(tmp_path):
-    record(
-        tmp_path / "S1.fif", [(1, 0, "Stimulus/S  1"), (2, 0, "Response/R  2"), (4, 0, "end"), (5, 0, "2")]
-    )
+    record(tmp_path / "S1.fif", [(1, 0, "Stimulus/S  1"), (2, 0, "Response/R  2"), (4, 0, "end"), (5, 0, "2")])
     events = {1: "left", 2: "right", "end": None}
     with pytest.raises(UserError, match=r"data\.duration_s"):
         read_recordings(root=tmp_path, events=events)
@@ -272,9 +268,7 @@ def test_real_runs_give_the_events_that_mne_finds(real_data):
 
 def test_every_real_format_loads_from_a_table(real_data, tmp_path):
     files = [
-        file
-        for file in real_data.glob("formats/**/*")
-        if file.suffix in (".bdf", ".edf", ".vhdr", ".set", ".fif")
+        file for file in real_data.glob("formats/**/*") if file.suffix in (".bdf", ".edf", ".vhdr", ".set", ".fif")
     ]
     rows = [f"{file},{number},left" for number, file in enumerate(files)]
     trials = screen_trials(from_table(tmp_path, "file,subject,label", *rows))

@@ -136,9 +136,7 @@ def test_kul_and_dtu_files_are_told_apart_by_their_variables(tmp_path):
     layouts.save_mat(tmp_path / "kul" / "preprocessed" / "S1.mat", {"preproc_trials": 1})
     assert [trial.key for trial in read_kul(tmp_path)] == [("S1", "1"), ("S1", "2")]
     assert {trial.subject for trial in read_dtu(tmp_path)} == {"S1", "S17"}
-    with pytest.raises(
-        UserError, match=r"S1\.mat.*KUL.*lacks the variable trials \(found: data, expinfo\).*doi"
-    ):
+    with pytest.raises(UserError, match=r"S1\.mat.*KUL.*lacks the variable trials \(found: data, expinfo\).*doi"):
         read_kul(tmp_path / "dtu")
     with pytest.raises(UserError, match=r"DTU.*lacks the variable data \(found: trials\)"):
         read_dtu(tmp_path / "kul")

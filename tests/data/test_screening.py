@@ -29,9 +29,7 @@ def test_sound_trials_pass_unchanged_and_unremarked(caplog):
     assert not caplog.text
 
 
-@given(
-    st.lists(st.tuples(st.integers(0, 5), st.integers(0, 999), st.integers(1, 60)), min_size=1, max_size=5)
-)
+@given(st.lists(st.tuples(st.integers(0, 5), st.integers(0, 999), st.integers(1, 60)), min_size=1, max_size=5))
 def test_stretches_cover_exactly_the_finite_samples(holes):
     signal = noise(0)
     for row, start, length in holes:

@@ -40,9 +40,7 @@ def test_a_listener_is_the_same_alone_and_differs_from_others_and_by_seed():
 
 def test_attention_raises_alpha_on_the_attended_side():
     for plain, attending in zip(listen()[:2], listen(attention=1)[:2], strict=True):
-        left, right = (
-            alpha_power(channel(attending, n)) / alpha_power(channel(plain, n)) for n in ("P3", "P4")
-        )
+        left, right = (alpha_power(channel(attending, n)) / alpha_power(channel(plain, n)) for n in ("P3", "P4"))
         assert (left > right) == (attending.stretches[0].label == "left")
 
 
@@ -50,9 +48,7 @@ def test_tracking_follows_the_attended_envelope_more_and_with_a_delay():
     plain, tracking = listen()[0], listen(tracking=1)[0]
     response = channel(tracking, "C3") - channel(plain, "C3")
     lagged = {
-        piece.label: np.abs(
-            [np.corrcoef(piece.source[: -lag or None], response[lag:])[0, 1] for lag in range(40)]
-        )
+        piece.label: np.abs([np.corrcoef(piece.source[: -lag or None], response[lag:])[0, 1] for lag in range(40)])
         for piece in tracking.load_speech()
     }
     attended = lagged.pop(tracking.stretches[0].label)
@@ -62,9 +58,7 @@ def test_tracking_follows_the_attended_envelope_more_and_with_a_delay():
 
 def test_gaze_shows_in_eog_and_frontal_channels_only_where_the_eyes_may_follow():
     for plain, looking in zip(listen(layout="avgc")[:4], listen(layout="avgc", gaze=1)[:4], strict=True):
-        change = {
-            n: (channel(looking, n) - channel(plain, n))[:2560].mean() for n in ("EOG right", "F8", "P4")
-        }
+        change = {n: (channel(looking, n) - channel(plain, n))[:2560].mean() for n in ("EOG right", "F8", "P4")}
         if looking.condition == "FixedVideo":
             assert (change["EOG right"] > 0) == (looking.stretches[0].label == "right")
             assert abs(change["EOG right"]) > abs(change["F8"]) > 3 * abs(change["P4"])
@@ -73,9 +67,7 @@ def test_gaze_shows_in_eog_and_frontal_channels_only_where_the_eyes_may_follow()
 
 
 def test_fingerprint_makes_trials_differ():
-    plain, marked = (
-        np.log([alpha_power(t.load_signal()[:32]) for t in listen(fingerprint=f)]) for f in (0, 1)
-    )
+    plain, marked = (np.log([alpha_power(t.load_signal()[:32]) for t in listen(fingerprint=f)]) for f in (0, 1))
     assert marked.std(axis=0).mean() > 1.5 * plain.std(axis=0).mean()
 
 
@@ -88,9 +80,7 @@ def test_layouts_mirror_the_studies():
     assert [len(t.stretches) for t in three] == [1, 1, 1, 2, 2, 2] and len(three[0].speech_labels) == 3
 
 
-@pytest.mark.parametrize(
-    "key, value", [("gaze", -1), ("layout", "kull"), ("montage", "cap"), ("n_trials", 0)]
-)
+@pytest.mark.parametrize("key, value", [("gaze", -1), ("layout", "kull"), ("montage", "cap"), ("n_trials", 0)])
 def test_bad_settings_are_named(key, value):
     with pytest.raises(UserError, match=f"data.{key}"):
         simulate(**{key: value})

@@ -32,10 +32,7 @@ SAVED_OTHERWISE = {
     "title": f"sep=,\nStudy 3; pilot, by subject\n\n{TEXT}".encode(),
     "empty rows": TEXT.replace("\n", "\n\n,,,\n").encode(),
     "spaces": TEXT.replace(",", " ,\xa0 ").encode(),
-    "letter case": TEXT.replace("left", "L")
-    .replace("right", "Right.")
-    .replace("start_s", "Start (s)")
-    .encode(),
+    "letter case": TEXT.replace("left", "L").replace("right", "Right.").replace("start_s", "Start (s)").encode(),
     "column order": "\n".join(",".join(line.split(",")[::-1]) for line in TEXT.splitlines()).encode(),
     "clock times": TEXT.replace("90.5", "1:30.5").replace("120", "00:02:00").encode(),
     "floats for codes": TEXT.replace(",1,", ",1.0,").encode(),

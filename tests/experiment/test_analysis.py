@@ -5,8 +5,8 @@ from scipy import stats
 from scipy.io import loadmat
 
 from saad_dl.errors import UserError
-from saad_dl.experiment.analysis import ModelInfo, analyse, write_results
-from saad_dl.experiment.foreign import read_predictions
+from saad_dl.experiment.analysis.results import ModelInfo, analyse, write_results
+from saad_dl.experiment.evaluation.foreign import read_predictions
 from saad_dl.experiment.tables import read_table
 from saad_dl.smoothing import FisherEmission, forward
 from tests.prediction_tables import make_predictions
@@ -29,9 +29,7 @@ def kul(real_data):
 def test_median_mesd_of_a_linear_decoder_on_kul(kul, tmp_path):
     corrs, lengths = kul
     table = pd.concat(
-        pd.DataFrame(values, columns=["r_attended", "r_unattended"]).assign(
-            subject=subject, window_s=lengths[w]
-        )
+        pd.DataFrame(values, columns=["r_attended", "r_unattended"]).assign(subject=subject, window_s=lengths[w])
         for (subject, w), values in np.ndenumerate(corrs)
     )
     run_on_file(table, tmp_path)
@@ -61,9 +59,7 @@ def test_forward_accuracy_on_kul_with_emissions_from_all_rows(kul):
         others = np.delete(subjects, index, axis=0).reshape(-1, 2)
         emission = FisherEmission.fit(others, np.zeros(len(others), int))
         blocks = values[: len(values) // 600 * 600].reshape(-1, 600, 2)
-        smoothed = forward(
-            emission.log_emission(np.where(swapped[:, None], blocks[..., ::-1], blocks)), 0.001
-        )
+        smoothed = forward(emission.log_emission(np.where(swapped[:, None], blocks[..., ::-1], blocks)), 0.001)
         shares.append(np.mean(smoothed.argmax(-1) == swapped))
     assert np.mean(shares) == pytest.approx(0.8780, abs=5e-5)
 
@@ -86,9 +82,7 @@ def test_only_models_on_the_same_known_folds_are_paired():
 )
 def test_the_finding_claims_no_more_than_was_tested(n_subjects, folds_id, words):
     table = pd.concat([make_predictions("weak", 0.1, n_subjects), make_predictions("strong", 2, n_subjects)])
-    finding = analyse(
-        table, [ModelInfo("weak", folds_id="x"), ModelInfo("strong", folds_id=folds_id)]
-    ).finding
+    finding = analyse(table, [ModelInfo("weak", folds_id="x"), ModelInfo("strong", folds_id=folds_id)]).finding
     assert finding.startswith("strong is right on")
     assert words in finding
 
@@ -104,9 +98,7 @@ def test_more_seeds_and_repeated_folds_add_no_evidence():
 
 def test_row_order_and_column_types_make_no_difference():
     table = make_predictions(n_subjects=3, window_s=(1, 2), correlations=True)
-    other = table.sample(frac=1, random_state=0).astype(
-        dict.fromkeys(["model", "subject", "label"], "category")
-    )
+    other = table.sample(frac=1, random_state=0).astype(dict.fromkeys(["model", "subject", "label"], "category"))
     first, second = (analyse(rows, [ModelInfo("m")], smoothing=HMM) for rows in (table, other))
     for name in ("scores", "smoothing", "traces", "confusion"):
         pd.testing.assert_frame_equal(getattr(first, name), getattr(second, name))
@@ -124,21 +116,13 @@ def test_a_subject_at_chance_stays_with_an_infinite_mesd(tmp_path):
 
 
 def test_conditions_and_window_length_get_mixed_models():
-    easy, hard = (
-        make_predictions(lead=lead, n_subjects=6, window_s=(1, 4), seed=i) for i, lead in enumerate([1, 0.2])
-    )
-    table = pd.concat(
-        [easy.assign(condition="easy"), hard.assign(condition="hard", trial=hard["trial"] + "h")]
-    )
+    easy, hard = (make_predictions(lead=lead, n_subjects=6, window_s=(1, 4), seed=i) for i, lead in enumerate([1, 0.2]))
+    table = pd.concat([easy.assign(condition="easy"), hard.assign(condition="hard", trial=hard["trial"] + "h")])
     results = analyse(table, [ModelInfo("m")])
     effects = results.mixed_models.set_index("term")
     means = results.conditions.groupby("condition")["accuracy"].mean()
-    assert effects.loc["condition hard against easy", "estimate"] == pytest.approx(
-        means["hard"] - means["easy"]
-    )
-    assert effects.loc["doubling the window", "estimate"] == pytest.approx(
-        results.summary["accuracy"].diff()[1] / 2
-    )
+    assert effects.loc["condition hard against easy", "estimate"] == pytest.approx(means["hard"] - means["easy"])
+    assert effects.loc["doubling the window", "estimate"] == pytest.approx(results.summary["accuracy"].diff()[1] / 2)
     assert (effects["p_holm"] < 0.01).all()
 
 
@@ -175,9 +159,7 @@ def test_files_have_the_fixed_columns_and_no_leftovers(tmp_path):
     table = make_predictions()
     write_results(analyse(table, [ModelInfo("m", simulated=True)], smoothing=HMM), tmp_path, report=False)
     headers = {path.stem: path.read_text().partition("\n")[0] for path in tmp_path.glob("*.csv")}
-    assert (
-        headers["scores"] == "model,subject,window_s,n_windows,accuracy,balanced_accuracy,significance_level"
-    )
+    assert headers["scores"] == "model,subject,window_s,n_windows,accuracy,balanced_accuracy,significance_level"
     assert headers["mesd"].startswith("model,subject,mesd_s,")
     assert headers["smoothing"].startswith("model,smoother,subject,window_s,accuracy,switch_time_s,")
     assert read_table(tmp_path / "paired_tests.csv")["simulated"].all()

@@ -3,8 +3,8 @@ import pandas as pd
 import pytest
 
 from saad_dl.errors import UserError
-from saad_dl.experiment import foreign
-from saad_dl.experiment.foreign import read_predictions
+from saad_dl.experiment.evaluation import foreign
+from saad_dl.experiment.evaluation.foreign import read_predictions
 from saad_dl.experiment.tables import write_table
 from tests.prediction_tables import make_predictions
 
@@ -42,9 +42,7 @@ def test_our_own_tables_read_back(tmp_path, suffix):
     tables = [make_predictions("=a"), make_predictions("b", classes=("1", "2", "3"), correlations=True)]
     table = pd.concat(tables, ignore_index=True)
     write_table(table, tmp_path / f"t{suffix}")
-    pd.testing.assert_frame_equal(
-        read_predictions(tmp_path / f"t{suffix}"), table, check_like=True, check_dtype=False
-    )
+    pd.testing.assert_frame_equal(read_predictions(tmp_path / f"t{suffix}"), table, check_like=True, check_dtype=False)
 
 
 def test_matlab_doubles_and_a_single_probability(tmp_path):

@@ -255,16 +255,12 @@ def test_an_own_table_runs_the_part_without_a_reader_and_shows_no_published_figu
 
     rows = []
     for trial in simulate(layout="angles", n_subjects=1, trial_s=4, montage="biosemi16"):
-        info = mne.create_info(
-            [c.name for c in trial.channels], trial.sfreq, [c.kind for c in trial.channels]
-        )
+        info = mne.create_info([c.name for c in trial.channels], trial.sfreq, [c.kind for c in trial.channels])
         raw = mne.io.RawArray(np.asarray(trial.load_signal(), float), info, verbose=False)
         raw.save(tmp_path / f"{trial.name}_raw.fif", verbose=False)
         stretch = trial.stretches[0]
         rows.append([f"{trial.name}_raw.fif", "P1", stretch.label, stretch.azimuth_deg, trial.condition])
-    pd.DataFrame(rows, columns=["file", "subject", "label", "azimuth_deg", "condition"]).to_csv(
-        "t.csv", index=False
-    )
+    pd.DataFrame(rows, columns=["file", "subject", "label", "azimuth_deg", "condition"]).to_csv("t.csv", index=False)
     line = "data=recordings data.table=t.csv window_s=1 split.n_folds=2 model.bands_hz=[8,13] report=false"
     parts = results_of(f"experiment=geirnaert {line} experiment.only=[stimulus,angles]")
     assert models_of(parts) == {"fbcsp", "angle_pairs", "outermost", "three_domains"}

@@ -8,7 +8,7 @@ import pytest
 from saad_dl.errors import UserError
 from saad_dl.experiment import finishing
 from saad_dl.experiment.finished_run import Run
-from saad_dl.experiment.tracking import Tracker
+from saad_dl.experiment.tracking.tracker import Tracker
 from saad_dl.models import adapter
 from tests.spreading import VARIANTS, NearestMean, assert_same_results, fits, train
 
@@ -58,9 +58,7 @@ def test_a_signalled_fit_resumes_from_its_last_epoch(variant, number, tmp_path, 
 
 
 def test_a_sigterm_that_submitit_lets_pass_does_not_stop_the_fit(tmp_path, monkeypatch, request):
-    request.addfinalizer(
-        partial(signal.signal, signal.SIGTERM, signal.signal(signal.SIGTERM, lambda *_: None))
-    )
+    request.addfinalizer(partial(signal.signal, signal.SIGTERM, signal.signal(signal.SIGTERM, lambda *_: None)))
     epochs = watch_epochs(monkeypatch, 2, signal.SIGTERM)
     train("cnn", tmp_path, SHORT)
     assert epochs == [1, 2, 3, 4] * 2

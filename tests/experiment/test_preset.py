@@ -13,9 +13,9 @@ from hypothesis import strategies as st
 
 from saad_dl import UserError
 from saad_dl.experiment.fitting import FoldData, Worker
-from saad_dl.experiment.preset import read_preset
-from saad_dl.experiment.preset_plan import most_steps
-from saad_dl.experiment.variants import key_of, layered
+from saad_dl.experiment.presets.preset import read_preset
+from saad_dl.experiment.presets.preset_plan import most_steps
+from saad_dl.experiment.presets.variants import key_of, layered
 from tests.presets import TINY, command, planned, plans_of, results_of
 
 OWN = """
@@ -81,9 +81,7 @@ def test_equal_variants_are_fitted_once_and_later_commands_resume(fitted, capsys
     printed = capsys.readouterr().out
     assert printed.splitlines()[1] == "Cost: 4 fits."
     assert "alpha = again" in printed
-    assert (
-        "Bands: speech (with data.montage=biosemi16 data.n_subjects=2 data.trial_s=8) (simulated)" in printed
-    )
+    assert "Bands: speech (with data.montage=biosemi16 data.n_subjects=2 data.trial_s=8) (simulated)" in printed
 
 
 def test_an_interrupted_experiment_keeps_its_fits(fitted, monkeypatch):
@@ -164,8 +162,7 @@ def test_the_stated_steps_are_those_of_the_training_windows():
     line = f"experiment=vandecappelle {TINY} experiment.only=cnn_no_mwf seeds=3 trainer.max_epochs=7"
     (plan,) = planned(line).plans
     batches = [
-        -(-len(FoldData.fit(plan, fold).training_windows(plan.spec(fold, 1), 0.5)[0]) // 20)
-        for fold in plan.folds
+        -(-len(FoldData.fit(plan, fold).training_windows(plan.spec(fold, 1), 0.5)[0]) // 20) for fold in plan.folds
     ]
     assert [len(task) for task in plan.tasks] == [3, 3], "the CNN's seeds train as one network"
     assert most_steps(plan) == 7 * sum(batches)

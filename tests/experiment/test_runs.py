@@ -11,7 +11,8 @@ from saad_dl.data import Stretch, trial_from_array
 from saad_dl.experiment.api import training_settings
 from saad_dl.experiment.finished_run import Run
 from saad_dl.experiment.fitting import Worker
-from saad_dl.experiment.plan import Job, make_plan
+from saad_dl.experiment.plan import Job
+from saad_dl.experiment.planning import make_plan
 from saad_dl.experiment.run_folder import RunFolder
 from saad_dl.splits import Fold, Span
 from tests.small import SMALL, small_run, small_trials, with_signal
@@ -22,17 +23,9 @@ def plan_of(model="fbcsp", trials=None, folds=None, **changes):
 
 
 def test_the_run_folder_is_as_documented(tmp_path):
-    run = small_run(
-        tmp_path, settings={"data.n_subjects": 2, "report": True}, window_s=[1, 2], seed=0, seeds=2
-    )
-    assert (
-        " ".join(run.predictions)
-        == "model subject trial fold seed window_s start_s label predicted p_left p_right"
-    )
-    assert (
-        " ".join(run.scores)
-        == "model subject window_s n_windows accuracy balanced_accuracy significance_level"
-    )
+    run = small_run(tmp_path, settings={"data.n_subjects": 2, "report": True}, window_s=[1, 2], seed=0, seeds=2)
+    assert " ".join(run.predictions) == "model subject trial fold seed window_s start_s label predicted p_left p_right"
+    assert " ".join(run.scores) == "model subject window_s n_windows accuracy balanced_accuracy significance_level"
     assert " ".join(pd.read_csv(tmp_path / "folds.csv")) == "fold subject trial role start_s stop_s"
     assert run.scores["n_windows"].tolist() == [56, 28, 56, 28] and set(run.predictions["seed"]) == {0, 1}
     assert len(list(tmp_path.glob("decoders/*.safetensors"))) == 2 * 2 * 2 * 2
@@ -66,9 +59,7 @@ def test_models_at_other_rates_pooled_or_not_are_tested_on_the_same_windows(tmp_
 def test_identity_follows_nested_settings_and_not_their_order_or_spelling():
     first = plan_of(**{"model.bands_hz": [[8, 13]], "window_s": 1})
     assert plan_of(**{"model.bands_hz": [[8, 14]]}).identity != first.identity
-    reordered = {
-        key: dict(reversed(v.items())) if isinstance(v, dict) else v for key, v in first.settings.items()
-    }
+    reordered = {key: dict(reversed(v.items())) if isinstance(v, dict) else v for key, v in first.settings.items()}
     assert make_plan(dict(reversed(reordered.items())) | {"window_s": [1.0]}).identity == first.identity
 
 
@@ -89,9 +80,7 @@ def test_other_settings_or_data_are_never_served_or_overwritten_unless_asked(tmp
     with pytest.raises(UserError, match=r"other settings \(window_s"):
         saad_dl.train("fbcsp", trials, window_s=2, **options)
     pd.testing.assert_frame_equal(Run(tmp_path).predictions, before)
-    assert set(
-        saad_dl.train("fbcsp", trials, window_s=2, overwrite=True, **options).predictions["window_s"]
-    ) == {2}
+    assert set(saad_dl.train("fbcsp", trials, window_s=2, overwrite=True, **options).predictions["window_s"]) == {2}
     assert len(list(tmp_path.glob("decoders/*"))) == 2 and (tmp_path / "notes.txt").exists()
 
 

@@ -8,8 +8,8 @@ import pandas as pd
 import pytest
 
 from saad_dl.errors import UserError
-from saad_dl.experiment.search import Search
-from saad_dl.experiment.search_settings import Interval, read_search
+from saad_dl.experiment.search.search_settings import Interval, read_search
+from saad_dl.experiment.search.searching import Search
 from saad_dl.splits import Fold, Span, shares_trials
 from tests.toy_decoder import TINY, work_in
 
@@ -48,9 +48,7 @@ def spoiled(trial, fold):
     tested[:] = np.random.default_rng(0).normal(0, 1e-3, tested.shape)
     new = replace(old, start_s=starts[0], label="left" if old.label == "right" else "right")
     stretches = (replace(old, stop_s=starts[0]), new) if starts[0] else (new,)
-    return replace(
-        trial, load_signal=lambda: signal, stretches=stretches, fingerprint=f"x{trial.fingerprint}"
-    )
+    return replace(trial, load_signal=lambda: signal, stretches=stretches, fingerprint=f"x{trial.fingerprint}")
 
 
 @pytest.mark.parametrize("split", ["last_two", "last_seconds", "leave_subject_out"])
@@ -162,9 +160,7 @@ def test_workers_take_different_trials_and_give_up_on_one_that_keeps_killing_the
 
 
 def test_the_command_line_adds_ranges_and_fixes_keys():
-    chosen = read_search(
-        ["sweep=toy", "model.n_chans=4", "train_overlap=interval(0,0.5)", "preprocess=alpha,beta"]
-    )
+    chosen = read_search(["sweep=toy", "model.n_chans=4", "train_overlap=interval(0,0.5)", "preprocess=alpha,beta"])
     assert chosen.space == {
         "model.sharpness": Interval(0.1, 10, True),
         "train_overlap": Interval(0, 0.5),

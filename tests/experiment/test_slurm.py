@@ -17,7 +17,7 @@ from saad_dl.errors import UserError
 from saad_dl.experiment.config import compose_settings, set_key
 from saad_dl.experiment.finished_run import Run
 from saad_dl.experiment.run_folder import RunFolder
-from saad_dl.experiment.tracking import Tracker
+from saad_dl.experiment.tracking.tracker import Tracker
 from saad_dl.experiment.training import run_training
 from tests.spreading import (
     ROOT,
@@ -100,9 +100,7 @@ def submit(folder, *overrides):
 
 
 @pytest.mark.parametrize(("trainer", "n_gpus", "n_cpus"), [("cpu", 0, 1), ("gpu", 1, 1), ("ddp", 2, 2)])
-def test_gpus_follow_the_trainer_even_on_a_login_node_without_any(
-    trainer, n_gpus, n_cpus, tmp_path, mock_slurm
-):
+def test_gpus_follow_the_trainer_even_on_a_login_node_without_any(trainer, n_gpus, n_cpus, tmp_path, mock_slurm):
     submit(tmp_path / "run", f"trainer={trainer}", "spread.partition=short", "spread.setup=['module load x']")
     lines = (mock_slurm / "submitted").read_text().splitlines()
     options = dict(line[10:].partition("=")[::2] for line in lines if line.startswith("#SBATCH --"))
@@ -207,9 +205,7 @@ def test_a_real_array_survives_the_loss_of_a_job(how, cluster, tmp_path):
     wait = how.startswith("killed")
     with ThreadPoolExecutor() as threads:
         disturbing = threads.submit(disturb)
-        run = run_training(
-            settings("run", "spread=slurm", "spread.mem_gb=1", f"spread.wait={wait}", "overwrite=true")
-        )
+        run = run_training(settings("run", "spread=slurm", "spread.mem_gb=1", f"spread.wait={wait}", "overwrite=true"))
         disturbing.result()
     assert (run is not None) == wait
     assert_same_results(completed(tmp_path / "run"), serial)

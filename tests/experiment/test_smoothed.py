@@ -6,9 +6,9 @@ import pytest
 import yaml
 
 from saad_dl.errors import UserError
-from saad_dl.experiment.analysis import ModelInfo, analyse, autocorrelation_table, check_smoothing
-from saad_dl.experiment.emission_fit import fit_emissions
-from saad_dl.experiment.score_sequences import ScoreSequences
+from saad_dl.experiment.analysis.emission_fit import fit_emissions
+from saad_dl.experiment.analysis.results import ModelInfo, analyse, autocorrelation_table, check_smoothing
+from saad_dl.experiment.analysis.score_sequences import ScoreSequences
 from saad_dl.smoothing import forward
 from tests.prediction_tables import make_predictions
 
@@ -59,9 +59,7 @@ def test_every_smoother_beats_raw_and_the_future_helps(classes):
 def test_gaps_restart_the_filter_and_overlap_is_thinned():
     table = make_predictions(n_subjects=1, n_trials=1, duration_s=80)
     gapped = table.assign(start_s=table["start_s"] + table["start_s"] // 4 * 4)
-    between = gapped[gapped["start_s"] % 4 < 3].assign(
-        start_s=lambda t: t["start_s"] + 0.5, p_left=1, p_right=0
-    )
+    between = gapped[gapped["start_s"] % 4 < 3].assign(start_s=lambda t: t["start_s"] + 0.5, p_left=1, p_right=0)
     results = smooth(pd.concat([gapped, between]))
     decided = forward(np.log(table[["p_left", "p_right"]].to_numpy()).reshape(20, 4, 2), 0.001).argmax(-1)
     row = results.smoothing.set_index("smoother").loc["forward"]
@@ -93,16 +91,12 @@ def test_a_hop_that_does_not_divide_the_window_leaves_one_sequence():
         ("probabilities", True, 2, 2, "007", "probabilities"),
     ],
 )
-def test_emissions_never_see_the_labels_they_smooth(
-    kind, correlations, n_subjects, n_trials, validated, source
-):
+def test_emissions_never_see_the_labels_they_smooth(kind, correlations, n_subjects, n_trials, validated, source):
     table = make_predictions(n_subjects=n_subjects, n_trials=n_trials, correlations=correlations)
     validation = make_predictions(n_subjects=1, correlations=correlations, seed=1).assign(subject=validated)
     validation = ScoreSequences.from_table(validation) if validated else None
     own = (table["subject"] == "007") & (table["trial"] == "0")
-    flipped = table.assign(
-        label=table["label"].mask(own, table["label"].map({"left": "right", "right": "left"}))
-    )
+    flipped = table.assign(label=table["label"].mask(own, table["label"].map({"left": "right", "right": "left"})))
     (first, sources), (second, _) = (
         fit_emissions(ScoreSequences.from_table(rows), validation, kind) for rows in (table, flipped)
     )
@@ -114,9 +108,7 @@ def test_repeated_scores_count_once():
     table = make_predictions(n_subjects=1, n_trials=1, duration_s=2000)
     repeated = table.loc[table.index.repeat(5)].assign(start_s=np.arange(10_000.0))
     test = ScoreSequences.from_table(table)
-    free, tempered = (
-        fit_emissions(test, ScoreSequences.from_table(rows), "auto")[0] for rows in (table, repeated)
-    )
+    free, tempered = (fit_emissions(test, ScoreSequences.from_table(rows), "auto")[0] for rows in (table, repeated))
     assert autocorrelation_table(repeated)["autocorrelation"].item() == pytest.approx(0.8, abs=0.02)
     assert np.median(tempered / free) == pytest.approx(0.2 / 1.8, rel=0.1)
 
@@ -125,9 +117,7 @@ def test_lists_vary_one_setting_at_a_time():
     table = make_predictions(lead=0.5, n_subjects=4, duration_s=600, correlations=True)
     results = smooth(table, p_switch=[0.1, 0.001], switch_every_s=[20, None], accuracy_shift=[-0.5, 2])
     rows = results.smoothing_summary.fillna({"varied": "main"}).set_index(["smoother", "varied"]).sort_index()
-    main, eager, often = (
-        rows.loc[[("forward", key)]].iloc[0] for key in ("main", "p_switch", "switch_every_s")
-    )
+    main, eager, often = (rows.loc[[("forward", key)]].iloc[0] for key in ("main", "p_switch", "switch_every_s"))
     assert (main["p_switch"], main["switches"], main["accuracy_shift"]) == (0.001, "recorded", 0)
     assert eager["switch_time_s"] < main["switch_time_s"] and eager["accuracy"] < main["accuracy"]
     assert (often["switches"], often["n_switches"]) == ("permuted", 4 * 2 * 29)

@@ -13,13 +13,13 @@ from hypothesis import strategies as st
 import saad_dl
 from saad_dl.data.simulator import simulate
 from saad_dl.errors import UserError
-from saad_dl.experiment import local_workers
 from saad_dl.experiment.finished_run import Run, without_targets
-from saad_dl.experiment.local_workers import worker_environments
-from saad_dl.experiment.plan import make_plan
+from saad_dl.experiment.planning import make_plan
 from saad_dl.experiment.run_folder import RunFolder
-from saad_dl.experiment.shares import StoredPlan, share_out
-from saad_dl.experiment.tracking import Tracker
+from saad_dl.experiment.spreading import local_workers
+from saad_dl.experiment.spreading.local_workers import worker_environments
+from saad_dl.experiment.spreading.shares import StoredPlan, share_out
+from saad_dl.experiment.tracking.tracker import Tracker
 from saad_dl.experiment.training import carry_out
 from tests.spreading import (
     ROOT,
@@ -69,9 +69,7 @@ def test_trials_from_python_reach_the_workers(tmp_path):
     trials = simulate(n_subjects=1, n_trials=4, trial_s=12, montage="biosemi16")
     trials = [replace(trial, load_signal=trial.load_signal().copy) for trial in trials]
     runs = [
-        carry_out(
-            make_plan(settings_of(NearestMean, tmp_path / s, f"spread={s}", cues=str(tmp_path)), trials)
-        )
+        carry_out(make_plan(settings_of(NearestMean, tmp_path / s, f"spread={s}", cues=str(tmp_path)), trials))
         for s in ("local", "here")
     ]
     assert runs[0].predictions["predicted"].equals(runs[1].predictions["predicted"])
@@ -109,14 +107,11 @@ def test_a_failing_fit_leaves_the_run_incomplete_and_the_rerun_whole(tmp_path):
 def test_two_commands_share_a_cold_cache_a_run_folder_and_the_users_own_model(tmp_path):
     (tmp_path / "conf" / "model").mkdir(parents=True)
     (tmp_path / "conf/model/mine.yaml").write_text(f"_target_: mine.Mine\ncues: {tmp_path}\n")
-    (tmp_path / "mine.py").write_text(
-        "from tests.spreading import NearestMean\nclass Mine(NearestMean): ...\n"
-    )
+    (tmp_path / "mine.py").write_text("from tests.spreading import NearestMean\nclass Mine(NearestMean): ...\n")
     command = [sys.executable, ROOT / "train.py", "model=mine", *TINY_ARGUMENTS, "seeds=2", "output_dir=run"]
     variables = os.environ | {"SAAD_CACHE_DIR": "cache", "PYTHONPATH": str(ROOT), "OMP_NUM_THREADS": "1"}
     commands = [
-        subprocess.Popen([*command, "spread=local", "spread.workers=1"], cwd=tmp_path, env=variables)
-        for _ in range(2)
+        subprocess.Popen([*command, "spread=local", "spread.workers=1"], cwd=tmp_path, env=variables) for _ in range(2)
     ]
     assert [each.wait() for each in commands] == [0, 0]
     assert len(fits(tmp_path)) == 8
@@ -162,9 +157,7 @@ def test_shares_hold_every_task_once_and_are_even(n_tasks, n_workers):
         ({"workers": 1}, {"accelerator": "gpu", "devices": [3]}, 4, "", [("8", None)]),
     ],
 )
-def test_workers_share_eight_cores_and_take_gpus_in_turn(
-    spread, trainer, n_gpus, visible, expected, monkeypatch
-):
+def test_workers_share_eight_cores_and_take_gpus_in_turn(spread, trainer, n_gpus, visible, expected, monkeypatch):
     for module in ("processes", "experiment.local_workers"):
         monkeypatch.setattr(f"saad_dl.{module}.count_cores", lambda: 8)
     monkeypatch.delenv("OMP_NUM_THREADS", raising=False)

@@ -10,9 +10,9 @@ import saad_dl
 from saad_dl.errors import UserError
 from saad_dl.experiment.config import compose_settings
 from saad_dl.experiment.plan import Job
-from saad_dl.experiment.tracking import open_tracker
+from saad_dl.experiment.tracking.tracker import open_tracker
+from saad_dl.experiment.tracking.wandb_service import WandbService
 from saad_dl.experiment.training import run_training
-from saad_dl.experiment.wandb_service import WandbService
 from tests.toy_decoder import TINY, run_program, work_in
 from tests.wandb_files import logged_runs, private_wandb, wandb_server
 
@@ -49,9 +49,7 @@ def test_a_run_logs_its_settings_curves_scores_and_figures_but_no_signal(caplog)
     assert [row["curves/train_loss"] for row in logged.rows("curves/epoch")] == [1, 0.5]
     means = run.scores.groupby("window_s")["accuracy"].mean()
     assert logged.summary["test/accuracy"] == pytest.approx(means[1])
-    assert [row["by_window/accuracy"] for row in logged.rows("by_window/window_s")] == pytest.approx(
-        list(means)
-    )
+    assert [row["by_window/accuracy"] for row in logged.rows("by_window/window_s")] == pytest.approx(list(means))
     pd.testing.assert_frame_equal(logged.table("scores"), run.scores, check_dtype=False)
     figures = {f"figures/{path.stem}/path" for path in run.path.glob("figures/*.png")}
     assert figures and figures <= logged.keys
@@ -66,9 +64,7 @@ def test_a_run_logs_its_settings_curves_scores_and_figures_but_no_signal(caplog)
 def test_classical_decoders_have_the_same_names_and_evaluations_log_their_comparison():
     runs = [train(), train("model=fbcsp", "logger.artifacts=true", "logger.predictions=true")]
     (toy,), (classical,) = (logged_runs(run.path) for run in runs)
-    assert {k for k in toy.summary if k.startswith("test/")} == {
-        k for k in classical.summary if k.startswith("test/")
-    }
+    assert {k for k in toy.summary if k.startswith("test/")} == {k for k in classical.summary if k.startswith("test/")}
     (artifact,) = (each for each in classical.artifacts if each.type == "model")
     decoders = {f"decoders/{path.name}" for path in runs[1].decoder_files.values()}
     assert {entry.path for entry in artifact.manifest.contents} == decoders | {
@@ -82,9 +78,7 @@ def test_classical_decoders_have_the_same_names_and_evaluations_log_their_compar
     (logged,) = logged_runs(evaluation.path)
     assert logged.run.job_type == "evaluate"
     for run in runs:
-        assert logged.summary[f"test/{run.info['name']}/accuracy"] == pytest.approx(
-            run.scores["accuracy"].mean()
-        )
+        assert logged.summary[f"test/{run.info['name']}/accuracy"] == pytest.approx(run.scores["accuracy"].mean())
     assert len(logged.table("paired_tests")) == len(evaluation.results.paired_tests) > 0
 
 

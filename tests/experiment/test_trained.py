@@ -33,9 +33,7 @@ def trained(tmp_path_factory):
 
 
 def speech_for(model, start=0, stop=None):
-    return (
-        {label: x[start:stop] for label, x in SPEECH.items()} if model in ("cca", "least_squares") else None
-    )
+    return {label: x[start:stop] for label, x in SPEECH.items()} if model in ("cca", "least_squares") else None
 
 
 @pytest.mark.parametrize("model", choices("model"))
@@ -95,9 +93,7 @@ def test_a_decoder_file_cannot_call_a_function(trained, tmp_path):
 def test_a_refit_on_all_data_is_one_decoder_that_can_be_saved(trained, tmp_path, model):
     final = load_decoder(trained(model)).refit()
     table = final.predict(raw_of(TRIAL))
-    assert len(final.jobs) == 1 and not table.equals(
-        load_decoder(trained(model), fold=0).predict(raw_of(TRIAL))
-    )
+    assert len(final.jobs) == 1 and not table.equals(load_decoder(trained(model), fold=0).predict(raw_of(TRIAL)))
     pd.testing.assert_frame_equal(load_decoder(final.save(tmp_path)).predict(raw_of(TRIAL)), table, atol=1e-6)
     with pytest.raises(UserError, match="overwrite=True"):
         final.save(tmp_path)
@@ -129,15 +125,11 @@ def test_streamed_equals_offline_for_any_chunks_and_never_reads_ahead(trained, m
     offline = decoder.predict(raw, smoothing="forward", speech=speech_for(model))
     stream, data = decoder.stream(128, raw.ch_names), raw.get_data()
     cuts = [0, 0, 1, 2, *sorted(np.random.default_rng(0).integers(3, 1200, 30)), 1280, 1792]
-    tables = [
-        stream.push(data[:, a:b], speech_for(model, a, b)) for a, b in pairwise(cuts)
-    ]
+    tables = [stream.push(data[:, a:b], speech_for(model, a, b)) for a, b in pairwise(cuts)]
     streamed = pd.concat(tables, ignore_index=True)
     pd.testing.assert_frame_equal(streamed, offline, atol=1e-3, check_dtype=False)
     assert sum(map(len, tables[:-1])) == 10
-    early = decoder.predict(
-        raw.copy().crop(0, 5, include_tmax=False), smoothing="forward", speech=speech_for(model)
-    )
+    early = decoder.predict(raw.copy().crop(0, 5, include_tmax=False), smoothing="forward", speech=speech_for(model))
     pd.testing.assert_frame_equal(early, offline[:5], atol=1e-3)
 
 

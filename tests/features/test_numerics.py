@@ -25,17 +25,13 @@ def mixed(seed, n_chans, n_times):
 def test_ledoit_wolf_from_segment_sums_is_sklearns(seed, n_chans, n_times):
     x = mixed(seed, n_chans, n_times)
     sums = add_sums([(sums_of(x[:, :3]), 1.0), (sums_of(x[:, 3:] / 2), 4.0)])
-    np.testing.assert_allclose(
-        ledoit_wolf(sums), covariance.ledoit_wolf(x.T, assume_centered=True)[0], atol=1e-6
-    )
+    np.testing.assert_allclose(ledoit_wolf(sums), covariance.ledoit_wolf(x.T, assume_centered=True)[0], atol=1e-6)
 
 
 @given(seeds)
 def test_csp_is_scipys_generalised_eigenproblem(seed):
     first, second = (np.cov(mixed(seed + k, 5, 50)) for k in (0, 1))
-    values, vectors = linalg.eigh(
-        first / np.trace(first), first / np.trace(first) + second / np.trace(second)
-    )
+    values, vectors = linalg.eigh(first / np.trace(first), first / np.trace(first) + second / np.trace(second))
     ours = csp_filters(first, second)
     np.testing.assert_allclose(ours[0], values, atol=1e-9)
     np.testing.assert_allclose(np.abs(ours[1]), np.abs(vectors.T), rtol=1e-5, atol=1e-7)
@@ -71,9 +67,7 @@ def test_filterbank_is_butterworth_of_order_four(causal):
         # The response is cut after 3 s, when the lowest band still rings faintly.
         allowed = (0.01 if band == 0 else 1e-3) * np.linalg.norm(expected)
         assert np.linalg.norm(bank.band(spectrum, band, 1000) - expected) < allowed
-        np.testing.assert_allclose(
-            projected[band], filters[band] @ bank.band(spectrum, band, 1000), atol=1e-4
-        )
+        np.testing.assert_allclose(projected[band], filters[band] @ bank.band(spectrum, band, 1000), atol=1e-4)
 
 
 def test_one_envelope_lag_is_ridge_regression():
@@ -90,6 +84,4 @@ def test_one_envelope_lag_is_ridge_regression():
 def test_canonical_correlations_are_the_cosines_of_principal_angles():
     both = mixed(3, 9, 400).T + np.random.default_rng(1).standard_normal((400, 9))
     ours = correlation_from_sums(both.T @ both, *RidgeCCA(both.T @ both, 6).solve(1e-10, 3))
-    np.testing.assert_allclose(
-        ours, np.cos(linalg.subspace_angles(both[:, :6], both[:, 6:]))[::-1], atol=1e-4
-    )
+    np.testing.assert_allclose(ours, np.cos(linalg.subspace_angles(both[:, :6], both[:, 6:]))[::-1], atol=1e-4)

@@ -12,9 +12,7 @@ from saad_dl.metrics import score_table, significance_level
 def windows(labels, predicted, hop_s=1.0, **columns):
     base = {"model": "m", "subject": "007", "trial": "1", "fold": 0, "seed": 0, "window_s": 1.0}
     start_s = hop_s * np.arange(len(labels))
-    return pd.DataFrame(
-        {**base, **columns, "start_s": start_s, "label": list(labels), "predicted": list(predicted)}
-    )
+    return pd.DataFrame({**base, **columns, "start_s": start_s, "label": list(labels), "predicted": list(predicted)})
 
 
 @given(st.integers(1, 10**7), st.integers(2, 5), st.sampled_from([0.05, 0.025, 0.001]))

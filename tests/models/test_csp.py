@@ -154,9 +154,7 @@ def planted(seed, n):
 def test_band_edges_move_to_a_planted_band_and_beat_the_fixed_one(mode):
     train, val, test = planted(0, 8), planted(1, 4), planted(2, 4)
     decoder = NetworkDecoder(CSPNet, mode=mode, bands_hz=[4, 21], n_filters=2, band_lr=0.05, lr=0.02)
-    low, high = (
-        decoder.fit(train, val, 0, FitContext({"max_epochs": 20})).network_.filterbank.bands_hz[0].tolist()
-    )
+    low, high = decoder.fit(train, val, 0, FitContext({"max_epochs": 20})).network_.filterbank.bands_hz[0].tolist()
     assert 12 < low < 22 < high < 29
     assert accuracy(decoder, test) > accuracy(FBCSPDecoder([4, 21], 2).fit(train, val), test) + 0.15
 

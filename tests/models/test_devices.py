@@ -9,7 +9,7 @@ from torch.utils._pytree import tree_leaves
 from saad_dl.errors import UserError
 from saad_dl.experiment.config import compose_settings, set_key
 from saad_dl.experiment.fitting import FoldData
-from saad_dl.experiment.plan import make_plan
+from saad_dl.experiment.planning import make_plan
 from saad_dl.models import batches
 from saad_dl.models.plain import PlainNetwork
 from tests.spreading import NETWORKS, TINY_ARGUMENTS, VARIANTS, train
@@ -22,9 +22,7 @@ class OneDevice(TorchDispatchMode):
     """Refuses mixed devices as CUDA does; some meta kernels, such as the matrix product's, let them pass."""
 
     def __torch_dispatch__(self, function, types, args=(), kwargs=None):
-        tensors = [
-            leaf for leaf in tree_leaves((args, kwargs)) if isinstance(leaf, torch.Tensor) and leaf.ndim
-        ]
+        tensors = [leaf for leaf in tree_leaves((args, kwargs)) if isinstance(leaf, torch.Tensor) and leaf.ndim]
         if len({tensor.device for tensor in tensors}) > 1 and function is not torch.ops.aten.copy_.default:
             raise RuntimeError(f"{function} got tensors on different devices")
         return function(*args, **(kwargs or {}))
@@ -71,9 +69,7 @@ def test_nor_does_one_of_stacked_seeds_or_a_causal_filterbank():
     step_on_meta(*prepared("csp_net", {"preprocess.causal": True}))
 
 
-@pytest.mark.parametrize(
-    "stray", [lambda x: x + torch.ones(2), lambda x: x @ torch.eye(2)], ids=["sum", "product"]
-)
+@pytest.mark.parametrize("stray", [lambda x: x + torch.ones(2), lambda x: x @ torch.eye(2)], ids=["sum", "product"])
 def test_a_stray_cpu_tensor_fails_that_step(stray):
     class Careless(torch.nn.Linear):
         def forward(self, windows):
@@ -92,9 +88,7 @@ def test_mixed_precision_follows_full_precision(variant, tmp_path, monkeypatch):
     full = train(model, tmp_path / "full", changes | POOLED, trainer="cpu")
     solved_in, eigh = set(), torch.linalg.eigh
     monkeypatch.setattr(torch.linalg, "eigh", lambda matrix: solved_in.add(matrix.dtype) or eigh(matrix))
-    mixed = train(
-        model, tmp_path / "mixed", changes | POOLED | {"trainer.precision": "bf16-mixed"}, trainer="cpu"
-    )
+    mixed = train(model, tmp_path / "mixed", changes | POOLED | {"trainer.precision": "bf16-mixed"}, trainer="cpu")
     losses = [run.table("curves.csv")["train_loss"].to_numpy() for run in (mixed, full)]
     assert not np.array_equal(*losses)
     np.testing.assert_allclose(*losses, atol=0.05, rtol=0.05)
@@ -110,12 +104,8 @@ def test_weights_of_another_precision_are_refused(precision, tmp_path):
 
 @pytest.mark.parametrize("trainer", ["cpu", "gpu", "mps", "ddp", "ddp_cpu"])
 def test_choosing_a_trainer_keeps_the_models_epochs(trainer):
-    default, chosen = (
-        compose_settings(["model=cnn", f"trainer={name}"])["trainer"] for name in ("auto", trainer)
-    )
-    assert (
-        chosen["max_epochs"] == default["max_epochs"] != compose_settings(["~model"])["trainer"]["max_epochs"]
-    )
+    default, chosen = (compose_settings(["model=cnn", f"trainer={name}"])["trainer"] for name in ("auto", trainer))
+    assert chosen["max_epochs"] == default["max_epochs"] != compose_settings(["~model"])["trainer"]["max_epochs"]
     assert chosen.keys() == default.keys()
     assert chosen["accelerator"] == {"ddp": "gpu", "ddp_cpu": "cpu"}.get(trainer, trainer)
 

@@ -31,9 +31,7 @@ def test_an_interrupted_fit_resumes_from_its_last_epoch_to_the_same_weights(tmp_
                 raise Interrupted
 
         epochs.clear()
-        return plan.decoder.fit_seeds(
-            train, val, seeds, FitContext({"max_epochs": 4}, checkpoint, 0, on_epoch)
-        )
+        return plan.decoder.fit_seeds(train, val, seeds, FitContext({"max_epochs": 4}, checkpoint, 0, on_epoch))
 
     whole = fit(None, None)
     with pytest.raises(Interrupted):

@@ -19,7 +19,7 @@ from saad_dl.cli import train as cli_train
 from saad_dl.data import trial_from_array
 from saad_dl.errors import UserError
 from saad_dl.experiment.finished_run import Run
-from saad_dl.experiment.tracking import Tracker
+from saad_dl.experiment.tracking.tracker import Tracker
 from saad_dl.models import CSPLayer, adapter
 from saad_dl.models.ranks import RanksStrategy, run_on_ranks
 from saad_dl.models.training import make_trainer
@@ -69,9 +69,7 @@ def test_two_ranks_train_as_one_process_with_twice_the_batch(tmp_path):
     one = train("cnn", tmp_path / "one", whole, trainer="cpu")
     two = train("cnn", tmp_path / "two", whole | {"model.batch_size": 500}, trainer="ddp_cpu")
     for column in ("train_loss", "val_loss"):
-        np.testing.assert_allclose(
-            two.table("curves.csv")[column], one.table("curves.csv")[column], atol=1e-5
-        )
+        np.testing.assert_allclose(two.table("curves.csv")[column], one.table("curves.csv")[column], atol=1e-5)
     np.testing.assert_allclose(two.predictions["p_left"], one.predictions["p_left"], atol=1e-5)
 
 
@@ -84,9 +82,7 @@ def test_eleven_test_windows_give_eleven_rows_in_one_folder_for_each_run(tmp_pat
     monkeypatch.setattr(Tracker, "log_epoch", lambda self, job, row: rows.append(row))
     for n_epochs in (1, 2):
         settings = {"trainer.max_epochs": n_epochs, "trainer.devices": 2, "trainer.accelerator": "cpu"}
-        run = saad_dl.train(
-            "cnn", trials, settings=settings, output_dir=tmp_path / str(n_epochs), report=False
-        )
+        run = saad_dl.train("cnn", trials, settings=settings, output_dir=tmp_path / str(n_epochs), report=False)
         for _, windows in run.predictions.groupby("trial"):
             assert list(windows["start_s"]) == list(range(11))
         assert run.predictions["trial"].nunique() == 4

@@ -44,9 +44,7 @@ def test_folded_convolution_equals_torchs_layers_in_training_and_testing():
         outputs = ours.train(training)(maps), plain.train(training)(maps[:, None]).permute(0, 2, 3, 1)
         torch.testing.assert_close(*outputs)
         pairs = zip(outputs, (ours, plain), strict=True)
-        torch.testing.assert_close(
-            *[torch.autograd.grad(y.sin().sum(), net.parameters()) for y, net in pairs]
-        )
+        torch.testing.assert_close(*[torch.autograd.grad(y.sin().sum(), net.parameters()) for y, net in pairs])
 
 
 def test_wide_linear_equals_linear():

@@ -42,9 +42,7 @@ def scene(sfreq=128, seed=0, high_hz=40):
         sos = signal.butter(4, [0.5, min(high_hz, 0.45 * sfreq)], "bandpass", fs=256, output="sos")
         return 1e-6 * signal.resample_poly(signal.sosfiltfilt(sos, part), sfreq, 256, axis=-1)
 
-    pink = np.fft.irfft(
-        np.fft.rfft(rng.standard_normal((32, n_times))) / np.arange(1, n_times // 2 + 2) ** 0.6
-    )
+    pink = np.fft.irfft(np.fft.rfft(rng.standard_normal((32, n_times))) / np.arange(1, n_times // 2 + 2) ** 0.6)
     patterns = np.array([blob(place + head.normal(0, 0.005, 3), 0.025) for place in PLACES.values()]).T
     blinks = events(35, np.hanning(80))
     saccades = events(25, signal.windows.tukey(150, 0.15), (-1, 1))
@@ -140,9 +138,7 @@ def test_fits_repeat_from_mapped_files_and_survive_saving(method, tmp_path):
 def test_units_and_offsets_do_not_matter(method):
     data = scene()
     eeg, eog = 1e6 * data.eeg + 50 * np.arange(32, dtype="f4")[:, None], 1e6 * data.eog + 900
-    cleaner = fit_cleaner(
-        method, np.array_split(eeg, 3, axis=1), np.array_split(eog, 3, axis=1), 128, CHANNELS
-    )
+    cleaner = fit_cleaner(method, np.array_split(eeg, 3, axis=1), np.array_split(eog, 3, axis=1), 128, CHANNELS)
     difference = cleaner.apply(eeg, eog) - 1e6 * fitted(method).apply(data.eeg, data.eog)
     assert difference[:, 10:].std(axis=1).max() < 0.2
 

@@ -18,9 +18,7 @@ def derived(select, reference, channels=CHANNELS):
     return derivation, derivation.apply(DATA[derivation.rows_in(NAMES, "data")])
 
 
-@pytest.mark.parametrize(
-    "ours, theirs", [("average", list(BIOSEMI_64)), ("cz", ["Cz"]), ("mastoids", ["M1", "M2"])]
-)
+@pytest.mark.parametrize("ours, theirs", [("average", list(BIOSEMI_64)), ("cz", ["Cz"]), ("mastoids", ["M1", "M2"])])
 def test_references_equal_mnes(ours, theirs):
     raw = mne.io.RawArray(DATA.copy(), mne.create_info(NAMES, 100, "eeg"), verbose="error")
     expected = raw.set_eeg_reference(theirs, verbose="error").get_data()[:64]
@@ -42,15 +40,9 @@ def test_ear_set_has_four_channels_per_ear_that_share_nothing_with_the_other():
 
 def test_named_sets():
     names = {key: derived(key, "average")[0].outputs for key in ("all", "32", "central", "eog", "frontal")}
-    assert (
-        names["all"] == list(BIOSEMI_64) and names["eog"] == ["HEOG"] and names["frontal"] == ["AF7", "AF8"]
-    )
+    assert names["all"] == list(BIOSEMI_64) and names["eog"] == ["HEOG"] and names["frontal"] == ["AF7", "AF8"]
     assert set(names["32"]) == set(mne.channels.make_standard_montage("biosemi32").ch_names)
-    assert (
-        len(names["central"]) == 38
-        and "Cz" in names["central"]
-        and not {"T7", "C5", "P10"} & {*names["central"]}
-    )
+    assert len(names["central"]) == 38 and "Cz" in names["central"] and not {"T7", "C5", "P10"} & {*names["central"]}
 
 
 def test_a_list_takes_any_spelling_and_two_channels_do_not_mirror_each_other():

@@ -47,9 +47,7 @@ def test_any_rate_keeps_the_band_in_phase_and_loses_the_offset(kind, sfreq):
     result = resample_and_filter(recorded[None], sfreq, Preprocessing(filter=kind))[0]
     expected = np.sin(2 * np.pi * 10 * np.arange(len(result)) / 128)
     assert abs(len(result) - 60 * 128) <= 1
-    np.testing.assert_allclose(
-        result[3000:4500], expected[3000:4500], atol=0.07 if kind == "equiripple" else 0.01
-    )
+    np.testing.assert_allclose(result[3000:4500], expected[3000:4500], atol=0.07 if kind == "equiripple" else 0.01)
 
 
 def test_resampling_to_64_hz_keeps_the_top_band_and_stops_its_alias():

@@ -44,9 +44,7 @@ def test_every_rate_has_the_same_grid_and_no_window_crosses_a_switch(start_s, le
 def test_overlapping_windows_give_no_sample_two_roles(split):
     layout = "avgc" if split == "leave_condition_out" else "kul"
     trials = small_trials(layout=layout, n_subjects=2, n_trials=8, trial_s=21.3)
-    settings = {"split": split} | (
-        {"split.segment_s": 3.3, "split.n_folds": 3} if split == "random_segments" else {}
-    )
+    settings = {"split": split} | ({"split.segment_s": 3.3, "split.n_folds": 3} if split == "random_segments" else {})
     owners = {}
     for role, windows in enumerate(fold_windows("cca", trials, settings)[1:]):
         assert len(windows)

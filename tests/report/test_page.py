@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from saad_dl.experiment.analysis import ModelInfo, analyse, write_results
+from saad_dl.experiment.analysis.results import ModelInfo, analyse, write_results
 from saad_dl.report.accuracy_figures import by_subject, by_window
 from saad_dl.report.scalp_figure import project, scalp_maps
 from tests.prediction_tables import make_predictions
@@ -29,9 +29,7 @@ PROBE = """<iframe id="f" src="{page}" width="{width}"></iframe><script>onload =
 @pytest.fixture(scope="module")
 def results():
     options = {"n_subjects": 3, "window_s": (1, 2)}
-    table = pd.concat(
-        [make_predictions("cnn", **options), make_predictions(ODD, 0.4, correlations=True, **options)]
-    )
+    table = pd.concat([make_predictions("cnn", **options), make_predictions(ODD, 0.4, correlations=True, **options)])
     fit = {"model": "cnn", "subject": "all", "fold": 0, "seed": 0, "window_s": 1, "epoch": [0, 1]}
     places = {"channel": ["T7", "T8", "Cz"], "x": [-0.09, 0.09, 0], "y": 0.0, "z": [0.04, 0.04, 0.13]}
     return analyse(
@@ -41,9 +39,7 @@ def results():
             ModelInfo(ODD, "By trial.", "x", True, caveats=[ODD]),
         ],
         curves=pd.DataFrame(fit | {"train_loss": [1, 0.5], "val_loss": [1, 0.7], "val_accuracy": [0.5, 0.6]}),
-        scalp_maps=pd.DataFrame(
-            {"model": "cnn", "map": ODD, "subject": "007", **places, "value": [-1, 1, 0]}
-        ),
+        scalp_maps=pd.DataFrame({"model": "cnn", "map": ODD, "subject": "007", **places, "value": [-1, 1, 0]}),
         smoothing={"p_switch": [0.001, 0.1], "switch_every_s": [None, 20], "accuracy_shift": 1},
         audit={"cnn": {"gaze": {"flagged": True, "summary": "Eyes <b>alone</b> do it."}, "other": None}},
         warnings=["A channel was flat."],
@@ -109,9 +105,7 @@ def test_the_page_opens_alone_in_chromium(folder, tmp_path, width):
 
 def test_figures_draw_the_tables_values(results):
     lines = by_window(results).figure.axes[0].lines
-    np.testing.assert_allclose(
-        lines[0].get_ydata(), 100 * results.summary.query("model == 'cnn'")["accuracy"]
-    )
+    np.testing.assert_allclose(lines[0].get_ydata(), 100 * results.summary.query("model == 'cnn'")["accuracy"])
 
 
 def test_models_on_other_folds_are_not_joined():

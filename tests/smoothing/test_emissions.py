@@ -18,9 +18,7 @@ def test_fisher_emissions_are_the_product_of_gaussians():
     labels = rng.integers(0, 3, 20_000)
     z = rng.normal(0.02 + 0.1 * np.eye(3)[labels], 0.3)
     fitted = FisherEmission.fit(np.tanh(z), labels)
-    assert (fitted.attended, fitted.unattended, fitted.variance) == pytest.approx(
-        (0.12, 0.02, 0.09), abs=0.005
-    )
+    assert (fitted.attended, fitted.unattended, fitted.variance) == pytest.approx((0.12, 0.02, 0.09), abs=0.005)
     means = np.where(np.eye(3), fitted.attended, fitted.unattended)
     expected = norm.logpdf(z[:, None, :], means, fitted.variance**0.5).sum(-1)
     np.testing.assert_allclose(softmax(fitted.log_emission(np.tanh(z)), 1), softmax(expected, 1))
@@ -28,9 +26,7 @@ def test_fisher_emissions_are_the_product_of_gaussians():
 
 def test_extreme_scores_stay_finite():
     assert np.isfinite(FisherEmission(0.1, 0, 0.1).log_emission([1, -1])).all()
-    np.testing.assert_allclose(
-        softmax(probability_emission([[0, 1], [0.2, 0.8]]), 1), [[0, 1], [0.2, 0.8]], atol=1e-11
-    )
+    np.testing.assert_allclose(softmax(probability_emission([[0, 1], [0.2, 0.8]]), 1), [[0, 1], [0.2, 0.8]], atol=1e-11)
 
 
 def test_calibration_undoes_overconfidence():
@@ -41,9 +37,7 @@ def test_calibration_undoes_overconfidence():
 
 
 def test_eight_right_windows_give_nine_in_ten():
-    assert expit(calibration_scale(np.tile([0.0, 1.0], (8, 1)), np.ones(8, int))) == pytest.approx(
-        0.9, abs=1e-4
-    )
+    assert expit(calibration_scale(np.tile([0.0, 1.0], (8, 1)), np.ones(8, int))) == pytest.approx(0.9, abs=1e-4)
 
 
 @pytest.mark.parametrize("r", [0, 0.88])

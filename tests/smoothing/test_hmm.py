@@ -35,9 +35,7 @@ def reference(n_states, p_switch):
     return model
 
 
-@given(
-    st.integers(1, 6), st.integers(2, 4), st.sampled_from([0, 1e-200, 1e-3, 0.1, 1 / 3]), st.integers(0, 99)
-)
+@given(st.integers(1, 6), st.integers(2, 4), st.sampled_from([0, 1e-200, 1e-3, 0.1, 1 / 3]), st.integers(0, 99))
 def test_inference_equals_enumeration_of_all_paths(n_windows, n_states, p_switch, seed):
     log_emission = np.random.default_rng(seed).normal(0, 3, (n_windows, n_states))
     marginals, best = enumerate_paths(log_emission, p_switch)

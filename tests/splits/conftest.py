@@ -24,9 +24,7 @@ def _trial(name, labels, *, subject="S1", length_s=100, rest_s=0, first_s=0.0, a
     )
     fields.setdefault("fingerprint", f"{subject}/{name}")
     n_times = round(max(len(labels), 1) * (length_s + rest_s) * 100)
-    return Trial(
-        subject, str(name), 100.0, n_times, (), stretches, load_signal=_no_signal, first_s=first_s, **fields
-    )
+    return Trial(subject, str(name), 100.0, n_times, (), stretches, load_signal=_no_signal, first_s=first_s, **fields)
 
 
 @pytest.fixture(scope="session")

@@ -35,9 +35,7 @@ SCHEMES = [*PER_SUBJECT, "leave_subject_out", "across_datasets"]
 
 def last_trial_out(trials):
     roles = ["train"] * (len(trials) - 1) + ["test"]
-    return [
-        Fold(tuple(Span(*t.key, role, t.first_s, t.last_s) for t, role in zip(trials, roles, strict=True)))
-    ]
+    return [Fold(tuple(Span(*t.key, role, t.first_s, t.last_s) for t, role in zip(trials, roles, strict=True)))]
 
 
 def irregular_trials(trial, seed):
@@ -52,9 +50,7 @@ def irregular_trials(trial, seed):
                 time_s = start_s + round(rng.uniform(9, 70), 2)
                 stretches.append(Stretch(start_s, time_s, str(label)))
             kind = str(index % 2)
-            base = trial(
-                index, "", subject=subject, story=kind, speaker=kind, condition=kind, dataset=subject
-            )
+            base = trial(index, "", subject=subject, story=kind, speaker=kind, condition=kind, dataset=subject)
             n_times = round((time_s - first_s) * 100) + 1
             trials.append(replace(base, stretches=tuple(stretches), first_s=first_s, n_times=n_times))
         trials.append(replace(trials[-1], name="copy"))

@@ -70,8 +70,7 @@ def test_impossible_fold_counts_are_refused(split, kul, scheme, n_folds):
 def test_replays_never_train_for_their_originals(split, kul, scheme, validation):
     for fold in split(scheme, kul(replays=True), validation=validation):
         tested, fitted = (
-            {n if n <= 8 else (n - 1) % 4 + 1 for n in names(fold, *roles)}
-            for roles in (["test"], ["train", "val"])
+            {n if n <= 8 else (n - 1) % 4 + 1 for n in names(fold, *roles)} for roles in (["test"], ["train", "val"])
         )
         assert tested and fitted and not tested & fitted
 
@@ -103,9 +102,7 @@ def test_kul_folds_by_stimulus(split, kul, settings, tested):
     folds = split("leave_story_speaker_out", kul(), **settings)
     for subject in ("S1", "S2"):
         assert [names(fold, "test", subject=subject) for fold in folds] == tested
-        assert [names(fold, "train", subject=subject) for fold in folds] == [
-            set(range(1, 9)) - test for test in tested
-        ]
+        assert [names(fold, "train", subject=subject) for fold in folds] == [set(range(1, 9)) - test for test in tested]
 
 
 def test_crossed_stories_and_speakers_train_on_trials_that_share_neither(split, trial):
@@ -127,9 +124,7 @@ def test_crossed_stories_and_speakers_train_on_trials_that_share_neither(split, 
         ("leave_trial_out", {"fit_per": "angle_pair"}, "talker azimuths"),
     ],
 )
-def test_a_split_that_the_metadata_cannot_support_says_what_is_missing(
-    split, session, scheme, settings, message
-):
+def test_a_split_that_the_metadata_cannot_support_says_what_is_missing(split, session, scheme, settings, message):
     with pytest.raises(UserError, match=message):
         split(scheme, session("L R L R"), **settings)
 
@@ -150,11 +145,7 @@ def test_subjects_are_held_out_alone_or_in_groups(split, kul):
     ]
     for fold in split("leave_subject_out", trials, n_folds=2):
         assert len(fold.subjects("test")) == 2
-        assert (
-            set(fold.subjects("train"))
-            == set(fold.subjects("val"))
-            == {*fold.subjects()} - {*fold.subjects("test")}
-        )
+        assert set(fold.subjects("train")) == set(fold.subjects("val")) == {*fold.subjects()} - {*fold.subjects("test")}
 
 
 def test_subject_story_and_speaker_are_held_out_together(split, kul):

@@ -22,9 +22,7 @@ def test_cuts_fall_on_whole_seconds(split, session):
 def test_random_order_keeps_the_shares_and_moves_the_blocks(split, session, seconds):
     trials, starts = session("L R " * 4, length_s=360), set()
     for seed in range(4):
-        (fold,) = split(
-            "within_trial", trials, order="random", val_fraction=0.1, test_fraction=0.1, seed=seed
-        )
+        (fold,) = split("within_trial", trials, order="random", val_fraction=0.1, test_fraction=0.1, seed=seed)
         for label in ("left", "right"):
             assert [seconds(fold, trials, role, label) for role in ("train", "val", "test")] == [
                 1152,
@@ -35,9 +33,7 @@ def test_random_order_keeps_the_shares_and_moves_the_blocks(split, session, seco
     assert len(starts) > 20
 
 
-@pytest.mark.parametrize(
-    "settings", [{"n_folds": 3}, {"test_fraction": 0}, {"test_fraction": 0.85}, {"order": "x"}]
-)
+@pytest.mark.parametrize("settings", [{"n_folds": 3}, {"test_fraction": 0}, {"test_fraction": 0.85}, {"order": "x"}])
 def test_within_trial_refuses_senseless_settings(split, session, settings):
     with pytest.raises(UserError, match=f"split.{next(iter(settings))}"):
         split("within_trial", session("L R"), **settings)
@@ -53,9 +49,7 @@ def test_segments_are_the_same_in_every_fold_and_tested_once(split, kul, seconds
         assert [(span.trial, span.start_s, span.stop_s) for span in fold.spans] == segments
         for role in ("train", "val", "test"):
             assert max(span.stop_s - span.start_s for span in fold.role(role)) == 60
-            assert seconds(fold, trials, role, "left") == pytest.approx(
-                seconds(fold, trials, role, "right"), rel=0.15
-            )
+            assert seconds(fold, trials, role, "left") == pytest.approx(seconds(fold, trials, role, "right"), rel=0.15)
         val_s = seconds(fold, trials, "val")
         assert val_s / (val_s + seconds(fold, trials, "train")) == pytest.approx(0.15, abs=0.025)
 

@@ -55,9 +55,7 @@ class Listener:
         self.eyes = head.eye_gain()
         self.line = rng.normal(1, 0.3, len(covariance))
 
-    def record(
-        self, scene: Scene, index: int, speech: dict[str, np.ndarray], clock: Clock, dials: Dials
-    ) -> np.ndarray:
+    def record(self, scene: Scene, index: int, speech: dict[str, np.ndarray], clock: Clock, dials: Dials) -> np.ndarray:
         """The trial's EEG and EOG, (n_channels, n_times) in volts."""
         identity = (*self.identity, index)
         starts = [stretch.start_s for stretch in scene.stretches]
@@ -79,9 +77,7 @@ class Listener:
             signal += np.outer(_LINE_NOISE * self.line, hum).astype(np.float32)
         return signal * np.float32(1e-6 * self.size)
 
-    def _brain(
-        self, identity: tuple, azimuth: np.ndarray, clock: Clock, dials: Dials
-    ) -> tuple[np.ndarray, np.ndarray]:
+    def _brain(self, identity: tuple, azimuth: np.ndarray, clock: Clock, dials: Dials) -> tuple[np.ndarray, np.ndarray]:
         rng = generator("brain", identity)
         background = clock.noise(rng, len(self.background), lambda hz: np.maximum(hz, 0.5) ** -0.6)
         alpha = clock.bursts(rng, len(_ALPHA), self.alpha_hz, 1.3)
@@ -94,9 +90,7 @@ class Listener:
             strength = dials.attention * self.lateralisation * shift
             rhythm[:3] *= np.exp(strength * np.stack([-side, side, -frontness]))
 
-        patterns = np.hstack(
-            [_ALPHA_SIZE * self.alpha, _BETA_SIZE * self.beta, _BACKGROUND * self.background]
-        )
+        patterns = np.hstack([_ALPHA_SIZE * self.alpha, _BETA_SIZE * self.beta, _BACKGROUND * self.background])
         courses = np.vstack([alpha, beta, background])
         if dials.fingerprint:
             rng = generator("fingerprint", identity)

@@ -25,9 +25,7 @@ class Clock:
     def times(self) -> np.ndarray:
         return np.arange(self.n_times) / self.sfreq
 
-    def noise(
-        self, rng: np.random.Generator, n: int, shape: Callable[[np.ndarray], np.ndarray]
-    ) -> np.ndarray:
+    def noise(self, rng: np.random.Generator, n: int, shape: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
         """(n, n_times) Gaussian noise of unit expected variance with amplitude spectrum `shape(hz)`."""
         n_fft = fft.next_fast_len(self.n_times, real=True)
         amplitude = shape(fft.rfftfreq(n_fft, 1 / self.sfreq))

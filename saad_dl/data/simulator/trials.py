@@ -107,9 +107,5 @@ def _speech(seed: int, scene: Scene, clock: Clock) -> list[Speech]:
     return [Speech(label, values, clock.sfreq) for label, values in _envelopes(seed, scene, clock).items()]
 
 
-def _signal(
-    montage: str, seed: int, subject: int, index: int, scene: Scene, clock: Clock, dials: Dials
-) -> np.ndarray:
-    return get_listener(montage, seed, subject).record(
-        scene, index, _envelopes(seed, scene, clock), clock, dials
-    )
+def _signal(montage: str, seed: int, subject: int, index: int, scene: Scene, clock: Clock, dials: Dials) -> np.ndarray:
+    return get_listener(montage, seed, subject).record(scene, index, _envelopes(seed, scene, clock), clock, dials)

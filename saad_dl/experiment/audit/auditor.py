@@ -10,6 +10,7 @@ import pandas as pd
 
 from saad_dl.data.trial import Trial
 from saad_dl.errors import UserError, check_choice
+from saad_dl.experiment.analysis.sources import Source
 from saad_dl.experiment.audit.dependence import check_dependence
 from saad_dl.experiment.audit.feature_shift import feature_shift
 from saad_dl.experiment.audit.fingerprint import FingerprintCheck
@@ -17,7 +18,6 @@ from saad_dl.experiment.audit.gaze import GazeCheck
 from saad_dl.experiment.audit.refits import Refits
 from saad_dl.experiment.config import compose_settings
 from saad_dl.experiment.finished_run import Run
-from saad_dl.experiment.sources import Source
 
 logger = logging.getLogger(__name__)
 
@@ -46,9 +46,7 @@ def check_audit(audit: Any, congruent: Sequence[str], runs: Sequence[Run]) -> No
         raise UserError(f"audit={audit} must be true or false.")
     if not (audit and congruent):
         return
-    found = {
-        str(name) for run in runs for name in pd.Series(run.predictions.get("condition")).dropna().unique()
-    }
+    found = {str(name) for run in runs for name in pd.Series(run.predictions.get("condition")).dropna().unique()}
     if not found:
         raise UserError("congruent_conditions: the runs' trials have no conditions. Leave it out.")
     for name in congruent:
@@ -83,9 +81,7 @@ def run_audit(
         try:
             outcome["trial_fingerprint"], outcome["gaze"] = fingerprint.outcome(), gaze.outcome()
         except BaseException:
-            logger.warning(
-                "The audit is incomplete. Its fits are kept in %s, and the same command resumes it.", folder
-            )
+            logger.warning("The audit is incomplete. Its fits are kept in %s, and the same command resumes it.", folder)
             raise
         for refit, obstacle in refits.obstacles.items():
             logger.warning("The audit of %s leaves out %s: %s.", name, _REFIT_WORDS[refit], obstacle)

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from saad_dl.experiment.analysis.score_sequences import ScoreSequences, classes_in
 from saad_dl.experiment.audit.estimates import ALPHA, units_of
 from saad_dl.experiment.audit.refits import audited_window
-from saad_dl.experiment.score_sequences import ScoreSequences, classes_in
 from saad_dl.metrics import mesd, score_table
 from saad_dl.metrics.accuracy import distinct_windows
 from saad_dl.smoothing import forward, independent_share, lag1_autocorrelation, probability_emission
@@ -66,10 +66,7 @@ def check_dependence(predictions: pd.DataFrame, alpha: float = 0.05) -> dict[str
         "p": p,
         "saturated_share": _saturated_share(sequences),
         "independent_share": independent_share(autocorrelation),
-        **{
-            name: float(subjects[name].mean())
-            for name in ("significance_level", "significance_level_by_trial")
-        },
+        **{name: float(subjects[name].mean()) for name in ("significance_level", "significance_level_by_trial")},
         "n_subjects": len(subjects),
         "n_significant": int((subjects["accuracy"] > subjects["significance_level"]).sum()),
         "n_significant_by_trial": int(
@@ -111,9 +108,7 @@ def _switch_durations(sequences: ScoreSequences, subjects: pd.DataFrame) -> dict
     right, accuracy = sequences.label == sequences.predicted, subjects.set_index("subject")["accuracy"]
     for number, ((subject,), own) in enumerate(sequences.groups("subject").items()):
         if len(sequences.classes) == 2:
-            share = independent_share(
-                lag1_autocorrelation(right[own], sequences.label[own], sequences.first[own])
-            )
+            share = independent_share(lag1_autocorrelation(right[own], sequences.label[own], sequences.first[own]))
             duration_s = mesd([sequences.window_s], [accuracy[str(subject)]], warn=False).mesd_s
             durations[number] = duration_s, duration_s / share
     medians = (float(value) if np.isfinite(value) else None for value in np.median(durations, axis=0))

@@ -78,9 +78,7 @@ class Estimate:
         return self.p < ALPHA and self.value - self.null >= LEAST_EFFECT
 
 
-def balanced_accuracy(
-    rows: pd.DataFrame | None, cell: str = "label", within: tuple[str, ...] = ()
-) -> Estimate | None:
+def balanced_accuracy(rows: pd.DataFrame | None, cell: str = "label", within: tuple[str, ...] = ()) -> Estimate | None:
     """The mean over subjects of the mean accuracy over values of `cell`; None if the rows cannot tell.
 
     With `within`, cells are balanced within each group of those columns, and the groups within the subject.
@@ -130,9 +128,5 @@ def figures(**estimates: Estimate | None) -> dict[str, Any]:
 
 def _plain(estimate: Estimate) -> dict[str, Any]:
     low, high = estimate.interval
-    value = (
-        {"accuracy": estimate.value, "chance": estimate.null}
-        if estimate.null
-        else {"difference": estimate.value}
-    )
+    value = {"accuracy": estimate.value, "chance": estimate.null} if estimate.null else {"difference": estimate.value}
     return value | {"ci_low": low, "ci_high": high, "p": estimate.p, "n_units": estimate.n_units}

@@ -19,9 +19,7 @@ class EyeDecoder(FBCSPDecoder):
         bank = self.fit_bank(train)
         self.filters_, self.patterns_, self.seed_ = bank.filters, bank.patterns, seed
         features, n_classes = self.features(train), len(train.spec.classes)
-        heads = [
-            fit_lda(features, train.y == target) for target in ([1] if n_classes == 2 else range(n_classes))
-        ]
+        heads = [fit_lda(features, train.y == target) for target in ([1] if n_classes == 2 else range(n_classes))]
         self.coef_, self.intercept_ = (np.array(part) for part in zip(*heads, strict=True))
         return self
 

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from saad_dl.experiment.audit.refits import Refits
-from saad_dl.experiment.rescoring import signals_for
+from saad_dl.experiment.evaluation.rescoring import signals_for
 from saad_dl.preprocessing.windows import Windows
 
 _MOST_TRIALS_PER_ROLE = 6
@@ -42,9 +42,7 @@ def feature_shift(refits: Refits) -> pd.DataFrame:
         features.append(np.asarray(fitted.decoder.features(windows), float).reshape(len(windows), -1))
         # A class that was never trained on has the number -1.
         labels = np.array([*spec.classes, "other"], object)[windows.y]
-        tables.append(
-            pd.DataFrame({"subject": subject, "trial": windows.trials, "role": role, "label": labels})
-        )
+        tables.append(pd.DataFrame({"subject": subject, "trial": windows.trials, "role": role, "label": labels}))
     scores, shares = principal_components(np.concatenate(features))
     return pd.concat(tables, ignore_index=True).assign(
         pc1=scores[:, 0], pc2=scores[:, 1], share1=shares[0], share2=shares[1]

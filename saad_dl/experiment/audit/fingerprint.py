@@ -22,9 +22,7 @@ class FingerprintCheck:
     def __init__(self, refits: Refits) -> None:
         self.refits, run = refits, refits.run
         among_talkers = build_decoder(refits.settings["model"]).needs_speech
-        self.permutation = permute_by_trial(
-            refits.trials, run.folds, refits.seed, among_talkers=among_talkers
-        )
+        self.permutation = permute_by_trial(refits.trials, run.folds, refits.seed, among_talkers=among_talkers)
         permuted = self.permutation.apply(refits.trials)
         refits.add("permuted_own_split", run.folds, permuted)
         if refits.shares_trials:
@@ -83,9 +81,7 @@ class FingerprintCheck:
 
 def _verdict(flagged: bool, affected: bool, shared: bool, drops: bool) -> str:
     if not flagged:
-        return "The decoder was not shown to recognise trials" + (
-            ", though its split would let it." if shared else "."
-        )
+        return "The decoder was not shown to recognise trials" + (", though its split would let it." if shared else ".")
     if not affected:
         return (
             "The decoder can recognise trials, but the reported accuracy is not inflated by that, because "

@@ -107,9 +107,7 @@ class GazeCheck:
     def _eye_channels(self) -> list[str]:
         if (plan := self.refits.plans.get("eyes")) is None:
             return []
-        return list(
-            dict.fromkeys(c.name for fold in plan.parts.values() for c in plan.derivation(fold).channels)
-        )
+        return list(dict.fromkeys(c.name for fold in plan.parts.values() for c in plan.derivation(fold).channels))
 
     def _eye_words(self, eyes: Estimate | None, congruent: Estimate | None) -> list[str]:
         if eyes is None:
@@ -134,9 +132,7 @@ def _verdict(eyes_tell: bool, flagged: bool, affected: bool) -> str:
     if not flagged:
         return "The eyes were not shown to give the attended class away."
     if not eyes_tell:
-        return (
-            "Part of the reported accuracy may come from the eyes: it is higher where gaze follows attention."
-        )
+        return "Part of the reported accuracy may come from the eyes: it is higher where gaze follows attention."
     if affected:
         return "The eyes give the attended class away, and part of the reported accuracy comes from them."
     return (

@@ -31,9 +31,7 @@ class Permutation:
             replace(
                 trial,
                 stretches=tuple(
-                    replace(
-                        stretch, label=_moved(stretch.label, self.names[trial.key], self.shifts[trial.key])
-                    )
+                    replace(stretch, label=_moved(stretch.label, self.names[trial.key], self.shifts[trial.key]))
                     for stretch in trial.stretches
                 ),
             )
@@ -44,8 +42,7 @@ class Permutation:
         """Predictions for permuted labels, with each window's `shift` and `true_label`."""
         keys = list(zip(rows["subject"], rows["trial"], strict=True))
         true_labels = [
-            _moved(label, self.names[key], -self.shifts[key])
-            for key, label in zip(keys, rows["label"], strict=True)
+            _moved(label, self.names[key], -self.shifts[key]) for key, label in zip(keys, rows["label"], strict=True)
         ]
         return rows.assign(shift=[self.shifts[key] for key in keys], true_label=true_labels)
 

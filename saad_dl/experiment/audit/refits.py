@@ -15,7 +15,8 @@ from saad_dl.data.trial import Trial
 from saad_dl.errors import UserError
 from saad_dl.experiment.config import Settings
 from saad_dl.experiment.finished_run import Run
-from saad_dl.experiment.plan import Plan, make_plan, slug
+from saad_dl.experiment.plan import Plan, slug
+from saad_dl.experiment.planning import make_plan
 from saad_dl.experiment.run_folder import RunFolder
 from saad_dl.experiment.training import carry_out
 from saad_dl.progress import format_duration
@@ -56,9 +57,7 @@ class Refits:
         self.run, self.trials, self.folder, self.defaults = run, trials, folder, defaults
         self.window_s = audited_window(job.window_s for job in run.decoder_files)
         self.seed = min(job.seed for job in run.decoder_files)
-        self.jobs = [
-            job for job in run.decoder_files if (job.window_s, job.seed) == (self.window_s, self.seed)
-        ]
+        self.jobs = [job for job in run.decoder_files if (job.window_s, job.seed) == (self.window_s, self.seed)]
         self.shares_trials = bool(run.info["shares_trials"])
         self.settings: Settings = run.trusted_settings() | {
             "window_s": self.window_s,
@@ -105,9 +104,7 @@ class Refits:
         """Plan a refit, with other labels or settings. Returns whether it is possible."""
         if folds is not self.run.folds:
             changes["split"] = {"name": "leave_trial_out" if self.shares_trials else "within_trial"}
-        plan = folds and self._attempt(
-            name, lambda: make_plan(self.settings | changes, trials or self.trials, folds)
-        )
+        plan = folds and self._attempt(name, lambda: make_plan(self.settings | changes, trials or self.trials, folds))
         if plan:
             plan.settings["output_dir"] = str(self.folder / f"{slug(plan.name)}-{name}-{plan.identity[:8]}")
             self.plans[name] = plan
@@ -140,9 +137,7 @@ class Refits:
     def _seconds_per_fit(self) -> float | None:
         """The median time between the ends of the run's fits, which a pause before resuming does not move."""
         markers = {job: self.run.path / "jobs" / f"{job.name}.json" for job in self.run.decoder_files}
-        ended = sorted(
-            (path.stat().st_mtime, n, job) for n, (job, path) in enumerate(markers.items()) if path.exists()
-        )
+        ended = sorted((path.stat().st_mtime, n, job) for n, (job, path) in enumerate(markers.items()) if path.exists())
         gaps_s = [now[0] - before[0] for before, now in pairwise(ended) if now[2] in self.jobs]
         # In a folder that was copied, all files are about as old.
         return float(np.median(gaps_s)) if gaps_s and np.median(gaps_s) > 0.02 else None

@@ -50,9 +50,7 @@ class BlockStream(ABC):
 
     def __call__(self, eeg: np.ndarray, eog: np.ndarray) -> np.ndarray:
         n_times = np.shape(eeg)[-1]
-        if np.shape(eeg) != (self.n_chans, n_times) or (
-            self.n_eog and np.shape(eog) != (self.n_eog, n_times)
-        ):
+        if np.shape(eeg) != (self.n_chans, n_times) or (self.n_eog and np.shape(eog) != (self.n_eog, n_times)):
             raise UserError(
                 f"Artifact removal needs the {self.n_chans} EEG and {self.n_eog} EOG channels that it was "
                 f"fitted on, but got arrays of shape {np.shape(eeg)} and {np.shape(eog)}."

@@ -19,9 +19,7 @@ _LOWEST_TOP_HZ = 20.0
 _TIE_LAGS_S = (0.025, 0.05, 0.075)
 
 
-def fit_ica(
-    training: Training, n_components: int = 30, threshold: float = 0.6, seed: int = 0
-) -> FixedCleaner:
+def fit_ica(training: Training, n_components: int = 30, threshold: float = 0.6, seed: int = 0) -> FixedCleaner:
     """Remove the independent components (FastICA) that follow the EOG or its frontal proxy.
 
     It is fitted on at most 30,000 evenly spread samples, and works best on high-passed data. Each removed
@@ -41,9 +39,7 @@ def fit_ica(
     check_number("ica threshold", threshold, 0, 1)
     check_number("ica seed", seed, 0, 2**32 - 1, whole=True)
     eyes, step = training.eye_weights(), math.ceil(sum(training.lengths) / _MAX_ICA_SAMPLES)
-    samples = np.hstack(
-        [training.read(index, slice(0, None, step)) for index in range(len(training.lengths))]
-    )
+    samples = np.hstack([training.read(index, slice(0, None, step)) for index in range(len(training.lengths))])
     samples -= samples.mean(axis=1, keepdims=True)
     eeg = samples[: training.n_chans]
     covariance = eeg @ eeg.T / eeg.shape[1]

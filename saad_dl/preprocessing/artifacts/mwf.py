@@ -17,9 +17,7 @@ _MAX_SAMPLES = 80_000
 _SAMPLES_PER_DIMENSION = 40
 
 
-def fit_mwf(
-    training: Training, n_lags: int = 3, threshold: float = 8.0, min_ratio: float = 1.0
-) -> FixedCleaner:
+def fit_mwf(training: Training, n_lags: int = 3, threshold: float = 8.0, min_ratio: float = 1.0) -> FixedCleaner:
     """Estimate the artifact from how the EEG's covariance rises during eye activity, and subtract it.
 
     The paper marks artifacts by hand and uses lags to both sides. Here the power of the EOG, or of frontal
@@ -86,9 +84,7 @@ def _lagged_covariance(training: Training, masks: list[np.ndarray], n_lags: int)
     for stretch, samples in enumerate(marked):
         for start in range(0, len(samples), 4096 * step):
             own = samples[start : start + 4096 * step : step]
-            lagged = np.vstack(
-                [training.read(stretch, own - lag)[: training.n_chans] for lag in range(n_lags + 1)]
-            )
+            lagged = np.vstack([training.read(stretch, own - lag)[: training.n_chans] for lag in range(n_lags + 1)])
             total += lagged @ lagged.T
             count += len(own)
     return total / count

@@ -80,9 +80,7 @@ class Training:
             proxies[f"the mean of {', '.join(names[index] for index in above)}"] = rows[above].mean(axis=0)
         if beside:
             proxies[f"{names[beside[1]]} minus {names[beside[0]]}"] = rows[beside[1]] - rows[beside[0]]
-        logger.warning(
-            f"Without EOG, artifact removal by {self.method} uses {' and '.join(proxies)} instead."
-        )
+        logger.warning(f"Without EOG, artifact removal by {self.method} uses {' and '.join(proxies)} instead.")
         return np.array(list(proxies.values()))
 
 
@@ -90,9 +88,7 @@ def _frontal_channels(channels: Sequence[Channel]) -> tuple[list[int], list[int]
     """The rows above the eyes, and a left and a right one beside them: by name, or else by position."""
     row = {channel.name.lower(): index for index, channel in enumerate(channels)}
     above = next(filter(None, ([row[name] for name in names if name in row] for names in _ABOVE_EYES)), [])
-    beside = next(
-        ([row[left], row[right]] for left, right in _BESIDE_EYES if {left, right} <= row.keys()), []
-    )
+    beside = next(([row[left], row[right]] for left, right in _BESIDE_EYES if {left, right} <= row.keys()), [])
     if above or beside:
         return above, beside
     places = {index: channel.position for index, channel in enumerate(channels) if channel.position}

@@ -183,9 +183,7 @@ def test_a_frontal_pair_is_named_as_the_proxy_for_missing_eog(tmp_path):
 def test_without_any_eye_channels_gaze_has_no_answer(tmp_path):
     rows = [number for number, channel in enumerate(simulated()[0].channels) if channel.name[0] in "CPO"]
     trials = [
-        replace(
-            t, channels=tuple(t.channels[row] for row in rows), load_signal=lambda t=t: t.load_signal()[rows]
-        )
+        replace(t, channels=tuple(t.channels[row] for row in rows), load_signal=lambda t=t: t.load_signal()[rows])
         for t in simulated(trial_s=12)
     ]
     evaluation = evaluate(tmp_path, train(tmp_path, trials), trials)
@@ -264,9 +262,7 @@ def test_there_is_no_audit_unless_it_is_asked_for(marked, tmp_path):
 
 def test_real_motor_imagery_holds_across_runs(real_data, tmp_path):
     data = {"data.root": str(real_data / "eegmmidb" / "S007"), "data.events": {"T1": "left", "T2": "right"}}
-    run = saad_dl.train(
-        "fbcsp", "recordings", settings=QUICK | data, output_dir=tmp_path / "run", report=False
-    )
+    run = saad_dl.train("fbcsp", "recordings", settings=QUICK | data, output_dir=tmp_path / "run", report=False)
     outcome = written(evaluate(tmp_path, run, None))["fbcsp"]
     assert not outcome["trial_fingerprint"]["flagged"]
     assert outcome["gaze"]["eye_channels"] == ["AF7", "AF8"]

@@ -44,9 +44,7 @@ def test_correlated_scores_are_flagged_with_what_they_cost():
     assert found["independent_share"] == pytest.approx(0.12 / 1.88, abs=0.02)
     assert found["significance_level_by_trial"] > found["significance_level"]
     accuracies = [subject["accuracy"] for subject in found["subjects"]]
-    assert found["mesd_s"] == pytest.approx(
-        np.median([mesd([1], [a], warn=False).mesd_s for a in accuracies])
-    )
+    assert found["mesd_s"] == pytest.approx(np.median([mesd([1], [a], warn=False).mesd_s for a in accuracies]))
     assert found["mesd_dependent_s"] > 3 * found["mesd_s"]
     assert found["hmm_accuracy"] < found["hmm_accuracy_if_independent"] - 0.05
 

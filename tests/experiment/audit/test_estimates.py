@@ -85,8 +85,6 @@ def test_a_wide_interval_is_owned_up_to():
 def test_too_few_trials_give_no_estimate_unless_they_hold_switches():
     assert balanced_accuracy(trials_with([0.9] * 3)) is None
     rows = trials_with(FIRST)
-    recording = rows.assign(trial="only", start_s=np.arange(len(rows), dtype=float)).sample(
-        frac=1, random_state=0
-    )
+    recording = rows.assign(trial="only", start_s=np.arange(len(rows), dtype=float)).sample(frac=1, random_state=0)
     assert units_of(recording)[1] == "stretch"
     assert balanced_accuracy(recording).p == pytest.approx(balanced_accuracy(rows).p)

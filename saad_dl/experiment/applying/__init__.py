@@ -1,0 +1,1 @@
+"""Trained decoders on new recordings, offline and in real time."""

@@ -1,0 +1,221 @@
+"""Using trained decoders on new recordings."""
+
+import logging
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from saad_dl.data.trial import Channel, Speech, Trial, natural_key, normalise_label, pick_subjects
+from saad_dl.errors import UserError, check_choice
+from saad_dl.experiment.applying.ensemble import decision_table, default_p_switch, grid_windows, mean_prediction
+from saad_dl.experiment.applying.streaming import Stream
+from saad_dl.experiment.config import Settings
+from saad_dl.experiment.decoder_file import FittedDecoder
+from saad_dl.experiment.finished_run import Run
+from saad_dl.experiment.plan import Job
+from saad_dl.smoothing import forward, forward_backward, probability_emission, viterbi
+
+if TYPE_CHECKING:
+    from mne.io import BaseRaw
+
+logger = logging.getLogger(__name__)
+
+SMOOTHERS = {"forward": forward, "forward_backward": forward_backward, "viterbi": viterbi}
+
+
+def load_decoder(
+    run_dir: Path | str | Run,
+    *,
+    subject: str | None = None,
+    window_s: float | None = None,
+    fold: int | None = None,
+    seed: int | None = None,
+) -> "TrainedDecoder":
+    """The decoders of a run folder, or of a folder that `TrainedDecoder.save` wrote.
+
+    Their probabilities are averaged over folds and seeds, unless `fold` or `seed` picks some. `subject` and
+    `window_s` are needed, here or in `predict`, only where the run has several.
+    """
+    run = run_dir if isinstance(run_dir, Run) else Run(run_dir, kinds=("run", "decoder"))
+    jobs = list(run.decoder_files)
+    for key, wanted in (("fold", fold), ("seed", seed)):
+        if wanted is not None:
+            check_choice(key, str(wanted), dict.fromkeys(str(getattr(job, key)) for job in jobs))
+            jobs = [job for job in jobs if str(getattr(job, key)) == str(wanted)]
+    decoder = TrainedDecoder(dict.fromkeys(jobs), run.info["classes"], run.settings, run, subject, window_s)
+    decoder.select(subject, window_s, must_be_one=False)
+    return decoder
+
+
+class TrainedDecoder:
+    """Fitted decoders with their preprocessing, channels and classes. Make one with `load_decoder`."""
+
+    def __init__(
+        self,
+        members: dict[Job, FittedDecoder | None],
+        classes: Sequence[str],
+        settings: Settings,
+        run: Run | None = None,
+        subject: str | None = None,
+        window_s: float | None = None,
+    ) -> None:
+        self._members, self.classes, self.settings, self.run = members, list(classes), settings, run
+        self.subject, self.window_s = subject, window_s
+
+    @property
+    def jobs(self) -> list[Job]:
+        """The fold, subject, window length and seed of each decoder."""
+        return list(self._members)
+
+    def member(self, job: Job) -> FittedDecoder:
+        """One of the decoders, read from disk when it is first needed."""
+        if (fitted := self._members[job]) is None:
+            assert self.run is not None
+            fitted = self._members[job] = self.run.decoder(job)
+        return fitted
+
+    def select(self, subject: str | None, window_s: float | None, *, must_be_one: bool = True) -> list[Job]:
+        """The jobs for a subject and window length."""
+        subject, window_s = self.subject if subject is None else subject, window_s or self.window_s
+        jobs = self.jobs
+        subjects = sorted({job.subject for job in jobs if job.subject is not None}, key=natural_key)
+        if subjects and subject is not None:
+            try:
+                (name,) = pick_subjects(subjects, subject)
+            except UserError:
+                raise UserError(f"subject={subject} has no decoder. Choose from {', '.join(subjects)}.") from None
+            jobs = [job for job in jobs if job.subject == name]
+        elif len(subjects) > 1 and must_be_one:
+            raise UserError(f"There is a decoder per subject; say which with subject=, from {', '.join(subjects)}.")
+        lengths = ", ".join(f"{length:g}" for length in sorted({job.window_s for job in jobs}))
+        if window_s is not None:
+            if not (jobs := [job for job in jobs if np.isclose(job.window_s, window_s)]):
+                raise UserError(f"window_s={window_s:g} has no decoder. Choose from {lengths}.")
+        elif "," in lengths and must_be_one:
+            raise UserError(f"There is a decoder per window length; say which with window_s=, from {lengths}.")
+        return jobs
+
+    def predict(
+        self,
+        recording: "BaseRaw | Trial | Path | str",
+        *,
+        subject: str | None = None,
+        window_s: float | None = None,
+        smoothing: str | None = None,
+        p_switch: float | None = None,
+        speech: Mapping[str, Any] | None = None,
+    ) -> pd.DataFrame:
+        """One row per window: `start_s`, `predicted`, `p_<class>`, and `r_<class>` from a stimulus decoder.
+
+        Parameters
+        ----------
+        recording
+            At any rate, with the decoder's channels in any order and letter case. Times count from its start.
+        subject
+            Whose decoder to use. For a pooled decoder it picks a training subject's scale and artifact filters.
+        smoothing, p_switch
+            `forward` (causal), `forward_backward` or `viterbi`, with the probabilities as emissions. `p_switch`
+            is 0.001 per second of window by default.
+        speech
+            For a stimulus decoder, each class's audio file, or its envelope at the recording's rate.
+        """
+        if smoothing is not None:
+            check_choice("smoothing", smoothing, SMOOTHERS)
+        members = [self.member(job) for job in self.select(subject, window_s)]
+        trial = _as_trial(recording, members, speech)
+        trial = replace(trial, subject=str(subject or self.subject or ""))
+        predictions, signals = [], {}
+        for fitted in members:
+            spec, pipeline = fitted.decoder.spec, fitted.pipeline
+            if fitted.decoder.needs_speech and len(set(trial.speech_labels) & set(spec.classes)) < 2:
+                raise UserError(
+                    f"This decoder compares the EEG with speech. Give speech for {' and '.join(spec.classes)}."
+                )
+            shared = pipeline.shared_as(trial.subject)
+            if shared not in signals:
+                signals[shared] = pipeline.signal(
+                    trial, spec.classes if fitted.decoder.needs_speech else (), cached=False
+                )
+            signal = replace(signals[shared], gain=pipeline.gain_for(trial.subject))
+            windows = grid_windows(signal, spec)
+            if not len(windows):
+                raise UserError(f"The recording is shorter than one window of {spec.window_s:g} s.")
+            predictions.append((fitted.decoder.predict(windows), spec.classes))
+        prediction = mean_prediction(predictions, self.classes)
+        if smoothing is not None:
+            result = SMOOTHERS[smoothing](probability_emission(prediction.proba), default_p_switch(p_switch, spec))
+            prediction = prediction._replace(proba=np.eye(len(self.classes))[result] if result.ndim == 1 else result)
+        return decision_table(windows.start_s + trial.first_s, prediction, self.classes)
+
+    def stream(
+        self,
+        sfreq: float | None = None,
+        ch_names: Sequence[str] | None = None,
+        *,
+        subject: str | None = None,
+        window_s: float | None = None,
+        smoothing: str | None = "forward",
+        p_switch: float | None = None,
+    ) -> Stream:
+        """Decide as samples arrive, with the results of `predict(..., smoothing="forward")`.
+
+        `sfreq` and `ch_names` describe the chunks; by default they are the training recordings' rate and
+        `Stream.ch_names`.
+        """
+        members = [self.member(job) for job in self.select(subject, window_s)]
+        name = str(subject or self.subject or "")
+        return Stream(members, self.classes, sfreq, ch_names, name, smoothing, p_switch)
+
+    def refit(self, data: Sequence[Trial] | None = None) -> "TrainedDecoder":
+        """Train again on all of the run's data, or on `data`, keeping only validation spans back."""
+        from saad_dl.experiment.applying.refitting import refit
+
+        return refit(self, data)
+
+    def fine_tune(self, data: Sequence[Trial], *, max_epochs: int = 20, lr: float | None = None) -> "TrainedDecoder":
+        """Go on training a network on one new subject's trials, by default at a tenth of its rate."""
+        from saad_dl.experiment.applying.refitting import fine_tune
+
+        return fine_tune(self, data, max_epochs, lr)
+
+    def save(self, folder: Path | str, *, overwrite: bool = False) -> Path:
+        """Write a folder that `load_decoder` and `saad-predict` open."""
+        from saad_dl.experiment.applying.refitting import save
+
+        return save(self, Path(folder).expanduser(), overwrite)
+
+
+def _as_trial(recording: Any, members: Sequence[FittedDecoder], speech: Mapping[str, Any] | None) -> Trial:
+    trial = recording if isinstance(recording, Trial) else _read(recording, members)
+    if speech is None:
+        return trial
+    pieces = []
+    for label, source in speech.items():
+        check_choice("speech", normalise_label(label), members[0].decoder.spec.classes)
+        if isinstance(source, str | Path) and not Path(source).expanduser().is_file():
+            raise UserError(f"The audio file {source} for '{label}' does not exist.")
+        values = Path(source).expanduser() if isinstance(source, str | Path) else np.ravel(source)
+        pieces.append(Speech(normalise_label(label), values, trial.sfreq, trial.first_s))
+    return replace(trial, load_speech=lambda: pieces, speech_labels=tuple(piece.label for piece in pieces))
+
+
+def _read(recording: Any, members: Sequence[FittedDecoder]) -> Trial:
+    """The channels that the decoders need, by name alone, whatever types the file gives them."""
+    from saad_dl.data.raw import open_recording
+
+    is_file = isinstance(recording, str | Path)
+    source, raw = (str(recording), open_recording(recording)) if is_file else ("The recording", recording)
+    if not hasattr(raw, "n_times"):
+        raise UserError(f"predict takes an MNE Raw, a file or a Trial, not {type(raw).__name__}.")
+    rows = sorted({row for fitted in members for row in fitted.pipeline.derivation.rows_in(raw.ch_names, source)})
+    names, data = [raw.ch_names[row] for row in rows], raw.get_data(picks=rows, verbose="error")
+    if broken := [name for name, values in zip(names, data, strict=True) if not np.isfinite(values).all()]:
+        raise UserError(f"{source} has NaNs in {', '.join(broken)}. Crop or interpolate them first.")
+    if doubtful := [n for n, values in zip(names, data, strict=True) if n in raw.info["bads"] or not np.ptp(values)]:
+        logger.warning("The decoder reads %s, which are flat or marked bad.", ", ".join(doubtful))
+    channels = tuple(map(Channel, names))
+    return Trial("", "recording", raw.info["sfreq"], raw.n_times, channels, (), "", lambda: data, origin=source)

@@ -1,0 +1,1 @@
+"""The shared evaluator, and what it can compare besides runs."""

@@ -1,0 +1,1 @@
+"""`experiment=`: several runs and evaluations as one command."""

@@ -1,0 +1,1 @@
+"""`sweep=`: searching for settings without seeing test data."""

@@ -1,0 +1,226 @@
+"""A search for settings that never sees the data on which the chosen ones are tested."""
+
+import logging
+import shutil
+from collections.abc import Sequence
+from functools import cached_property
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+import yaml
+
+from saad_dl.data.trial import Trial
+from saad_dl.decoding.memo import WITHIN_FOLD
+from saad_dl.errors import UserError
+from saad_dl.experiment.building import load_trials
+from saad_dl.experiment.config import Settings
+from saad_dl.experiment.finished_run import Run
+from saad_dl.experiment.fitting import FoldData, preprocess_all
+from saad_dl.experiment.plan import Job, Plan, slug
+from saad_dl.experiment.planning import make_plan
+from saad_dl.experiment.run_folder import RunFolder, claim, provenance
+from saad_dl.experiment.search.search_folds import held_out_fold, searched_trials, validation_folds
+from saad_dl.experiment.search.search_settings import SearchSettings, as_overrides
+from saad_dl.experiment.tables import write_table
+from saad_dl.experiment.tracking.tracker import Tracker, open_tracker, service_for
+from saad_dl.experiment.training import carry_out
+from saad_dl.metrics import score_table
+from saad_dl.progress import Progress
+from saad_dl.splits import Fold, check_leaks, folds_to_table
+from saad_dl.storage import digest, write_json, write_text
+
+if TYPE_CHECKING:
+    from saad_dl.experiment.search.study import Claim, Study
+
+logger = logging.getLogger(__name__)
+
+_WRITTEN = ("study.journal", "ranking.csv", "validation.json", "search_trials")
+# One confident mistake must not decide a mean loss.
+_LEAST_PROBABILITY = 1e-6
+
+
+class Search:
+    """The three steps on one division of the data: `work` on the study, `validate` and `test`.
+
+    `trials`, from `load_trials`, take the place of the `data` settings. With `check_devices` off, this
+    process only starts the workers and need not have their GPUs.
+    """
+
+    def __init__(
+        self, search: SearchSettings, trials: Sequence[Trial] | None = None, *, check_devices: bool = True
+    ) -> None:
+        self.search, self.settings, self.options = search, search.settings, search.options
+        self._check_devices = check_devices
+        self.trials = load_trials(self.settings) if trials is None else list(trials)
+        self.outer = held_out_fold(self.settings, self.trials, self.options["test_fold"])
+        self.searched = searched_trials(self.trials, self.outer)
+
+    @cached_property
+    def _validation(self) -> tuple[str, list[Fold]]:
+        return validation_folds(self.settings, self.trials, self.outer, self.options["n_folds"])
+
+    @property
+    def scheme(self) -> str:
+        """The name of the split that validates."""
+        return self._validation[0]
+
+    @cached_property
+    def plan(self) -> Plan:
+        """The fits of a trial that changes nothing."""
+        return self._plan_of(self.settings if self._check_devices else self.settings | {"spread": {"name": "slurm"}})
+
+    @property
+    def name(self) -> str:
+        """What is being tuned."""
+        return "models" if "model" in self.search.space else self.plan.name
+
+    @cached_property
+    def identity(self) -> str:
+        """A hash of all that decides the trials, but for their number."""
+        options = [self.options[key] for key in ("step", "metric", "sampler", "seed")]
+        return digest(self.plan.identity, self.search.space, options)
+
+    @cached_property
+    def folder(self) -> RunFolder:
+        if self.settings["output_dir"] is not None:
+            given = Path(str(self.settings["output_dir"])).expanduser()
+            # A W&B agent gives every trial the same command but for the values.
+            return RunFolder(given if self.options["step"] == "search" else given / f"validate-{self.identity[:8]}")
+        names = [self.options["step"], self.name, *(self.plan.settings[g]["name"] for g in ("data", "split"))]
+        return RunFolder(Path("outputs", "-".join([*(slug(str(name)) for name in names), self.identity[:8]])))
+
+    @cached_property
+    def study(self) -> "Study":
+        from saad_dl.experiment.search.study import Study
+
+        return Study(self.folder, self.search)
+
+    def open(self, *, overwrite: bool = False) -> None:
+        """Start the search or resume it. What would fail every trial fails here."""
+        path = self.folder.path
+        service_for(self.settings, path)
+        preprocess_all(self.plan, self.plan.tasks)
+        with self.folder.lock():
+            present = [name for name in _WRITTEN if (path / name).exists()]
+            if present and not (path / "run.json").exists():
+                raise UserError(f"output_dir: {path} is not a search's, yet holds {present[0]}. Choose another.")
+            if claim(path, self.identity, overwrite) is None:
+                for own in (path / name for name in present):
+                    shutil.rmtree(own) if own.is_dir() else own.unlink()
+                kind = "search" if self.options["step"] == "search" else "trial"
+                write_json(path / "run.json", provenance() | self._facts(kind, self.identity))
+            settings = yaml.safe_dump(self.plan.settings, sort_keys=False, allow_unicode=True)
+            write_text(path / "config.yaml", settings)
+            table = folds_to_table(self.plan.folds)
+            write_table(table.replace({"role": {"test": "score"}}), path / "folds.csv")
+
+    def work(self) -> None:
+        """Run trials until none is left to start."""
+        while True:
+            with self.study.claim() as trial:
+                if trial is None:
+                    return
+                outcome = trial.scores or self._outcome(trial)
+                self.study.tell(trial.number, outcome)
+            metric, values = self.options["metric"], " ".join(as_overrides(trial.values))
+            told = f"failed. {outcome}" if isinstance(outcome, str) else f"validation {metric} {outcome[metric]:.4f}"
+            logger.info(
+                "Trial %d (%s): %s; %d to go.",
+                trial.number,
+                values,
+                told.rstrip("."),
+                self.study.unfinished(),
+            )
+
+    def finish(self) -> pd.DataFrame:
+        """Wait for other workers, take over from those that died, and write the ranking."""
+        self.work()
+        while self.study.unfinished():
+            logger.info("Waiting for the trials of other workers.")
+            self.study.wait()
+            self.work()
+        with self.folder.lock():
+            ranking = self.study.ranking()
+            write_table(ranking, self.folder.path / "ranking.csv")
+            self.folder.update(status="complete")
+        if not (ranking["state"] == "complete").any():
+            raise UserError(
+                f"All {len(ranking)} trials failed, the first with: {ranking['error'][0]} "
+                f"See {self.folder.path / 'ranking.csv'}. Mend that, and add overwrite=true to search anew."
+            )
+        return ranking
+
+    def validate(self) -> dict[str, float]:
+        """Score the fixed settings as a trial would be."""
+        with open_tracker(self.plan.settings, self.folder.path) as tracker:
+            scores = validation_scores(self.plan, tracker)
+        write_json(self.folder.path / "validation.json", scores)
+        self.folder.update(status="complete")
+        return scores
+
+    def test(self) -> Run:
+        """An ordinary run of the fixed settings, on the held-out fold alone."""
+        return carry_out(self.test_plan())
+
+    def test_plan(self) -> Plan:
+        return make_plan(self.settings, self.trials, [self.outer])
+
+    def _plan_of(self, settings: Settings) -> Plan:
+        # The test needs one decoder for all, even if the subjects left are too few to validate that way.
+        unseen = set(self.outer.subjects("test")) - set(self.outer.subjects("train"))
+        return make_plan(settings | ({"pool_subjects": True} if unseen else {}), self.searched, self._validation[1])
+
+    def _facts(self, kind: str, identity: str) -> dict[str, Any]:
+        simulated = any(trial.simulated for trial in self.searched)
+        return {"kind": kind, "status": "incomplete", "identity": identity, "simulated": simulated}
+
+    def _outcome(self, trial: "Claim") -> dict[str, float] | str:
+        """The trial's scores, or why it failed. A full disk or a lost file is no fault of its settings."""
+        try:
+            settings = self.search.of_trial(trial.values)
+            folder = self.folder.path / "search_trials" / f"trial-{trial.number}"
+            if (settings.get("logger") or {}).get("name", "csv") != "csv":
+                facts = self._facts("trial", digest(self.identity, trial.values))
+                write_json(folder / "run.json", facts | {"search": self.folder.path.resolve().name})
+            with open_tracker(settings, folder) as tracker:
+                return validation_scores(self._plan_of(settings), tracker, f"Trial {trial.number}")
+        except OSError:
+            raise
+        except Exception as error:
+            cause = str(error).partition("\n")[0]
+            return cause if isinstance(error, UserError) else f"{type(error).__name__}: {cause}"
+
+
+def validation_scores(plan: Plan, tracker: Tracker, title: str = "Validating") -> dict[str, float]:
+    """Fit the plan's jobs, store nothing, and average the scores over subjects, window lengths and seeds."""
+    tables, data = [], None
+    with Progress(title, len(plan.jobs)) as progress:
+        for task in plan.tasks:
+            first = task[0]
+            fold = plan.parts[first.fold, first.subject]
+            if data is None or data.fold is not fold:
+                check_leaks(fold, plan.trials)
+                WITHIN_FOLD.clear()
+                data = FoldData.fit(plan, fold)
+
+            def report(row: dict[str, float], share: float, job: Job = first, n_jobs: int = len(task)) -> None:
+                tracker.log_epoch(job._replace(seed=int(row["seed"])), row)
+                progress.show(f"epoch {row['epoch']}", n_jobs * share)
+
+            windows = data.training_windows(plan.spec(fold, first.window_s), plan.settings["train_overlap"])
+            decoders = plan.decoder.fit_seeds(*windows, [job.seed for job in task], plan.fit_context(on_epoch=report))
+            tables += [
+                data.score(decoder, "test", plan.classes, model=plan.name, fold=job.fold, seed=job.seed)
+                for job, decoder in zip(task, decoders, strict=True)
+            ]
+            progress.advance(len(task))
+    rows = pd.concat(tables, ignore_index=True)
+    proba = rows[[f"p_{name}" for name in plan.classes]].to_numpy(float)
+    right = proba[np.arange(len(rows)), rows["label"].map(plan.classes.index).to_numpy(int)]
+    losses = rows.assign(loss=-np.log(right.clip(_LEAST_PROBABILITY))).groupby(["subject", "window_s"])["loss"]
+    means = score_table(rows)[["balanced_accuracy", "accuracy"]].mean().to_dict()
+    scores = {str(name): float(value) for name, value in (means | {"loss": losses.mean().mean()}).items()}
+    tracker.log_validation(scores)
+    return scores

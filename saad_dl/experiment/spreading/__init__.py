@@ -1,0 +1,1 @@
+"""`spread=`: one run on many processes or a cluster."""

@@ -1,0 +1,1 @@
+"""`logger=`: W&B and TensorBoard."""
