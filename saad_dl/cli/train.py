@@ -75,8 +75,6 @@ def main() -> None:
             print(help_text(_USAGE, _GROUPS))
             return
         flags, overrides = split_arguments(sys.argv[1:])
-        # It is the default, but Hydra takes no null for a group.
-        overrides = [item for item in overrides if item != "sweep=null"]
         searches = any(item.startswith("sweep=") for item in overrides)
         if searches and not {"--cfg", "-c"} & set(flags):
             from saad_dl.cli.search import search_job

@@ -44,7 +44,7 @@ def make_plan(
 def _plan(settings: Settings, trials: Sequence[Trial] | None, folds: Sequence[Fold] | None, lenient: bool) -> Plan:
     trials = load_trials(settings) if trials is None else list(trials)
     plan = Plan(settings, trials, [])
-    _check_data(plan)
+    check_data(plan)
     plan.folds = build_folds(settings, trials) if folds is None else list(folds)
     for window_s in list(plan.windows_s):
         try:
@@ -84,7 +84,7 @@ def _checked(settings: Settings) -> Settings:
     return settings
 
 
-def _check_data(plan: Plan) -> None:
+def check_data(plan: Plan) -> None:
     """Refuse data that this decoder cannot learn from."""
     for trial in plan.trials if plan.decoder.needs_speech else ():
         if len(trial.speech_labels) < 2 or {s.label for s in trial.stretches} - set(trial.speech_labels):

@@ -143,7 +143,7 @@ class Network(pl.LightningModule):
 
     def on_validation_epoch_start(self) -> None:
         for metric in (*self.val_loss, *self.val_accuracy):
-            metric.reset()  # type: ignore[operator]
+            metric.reset()
 
     def validation_step(self, batch: Batch, batch_idx: int = 0) -> Tensor:
         """Update the metrics, and return (n_members, n_windows) whether each decision is right."""

@@ -2,9 +2,9 @@
 
 from collections.abc import Callable
 
-import torch
 from torch import Tensor
 from torch.nn import functional
+from torch.nn.grad import conv2d_weight
 
 # Convolution kernels fill 16 output channels at a time; with far fewer, a matrix product wastes less.
 _FEWEST_FOR_CONVOLUTION = 12
@@ -31,7 +31,7 @@ def _by_convolution(samples: Tensor, filters: Tensor, bias: Tensor) -> tuple[Ten
 
     def backward(gradient: Tensor) -> tuple[Tensor, Tensor]:
         rectified.sign_().mul_((gradient.T / rectified.shape[2]).contiguous()[:, None, None])
-        of_kernels = torch.nn.grad.conv2d_weight(image, kernels.shape, outputs)
+        of_kernels = conv2d_weight(image, kernels.shape, outputs)
         return of_kernels.permute(0, 2, 3, 1)[:, 0].contiguous(), rectified.sum(dim=(0, 1, 2))
 
     return rectified.mean(dim=(1, 2)).T, backward

@@ -31,6 +31,7 @@ def test_help_shows_examples_and_choices_without_heavy_imports():
     "argument, message",
     [
         ("model=ssf_cn", "Did you mean 'ssf_cnn'"),
+        ("model=null", "Choices: cca"),
         ("modle=cnn", "Did you mean 'model'"),
         ("windows_s=2", "Did you mean 'window_s'"),
         ("trainer.max_epoch=2", "Did you mean 'trainer.max_epochs'"),

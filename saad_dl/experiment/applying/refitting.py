@@ -17,6 +17,7 @@ from saad_dl.experiment.decoder_file import FittedDecoder
 from saad_dl.experiment.finished_run import without_targets
 from saad_dl.experiment.fitting import FoldData
 from saad_dl.experiment.plan import Job, Plan
+from saad_dl.experiment.planning import check_data
 from saad_dl.experiment.run_folder import claim, provenance
 from saad_dl.preprocessing.pipeline import Pipeline
 from saad_dl.progress import track
@@ -41,7 +42,7 @@ def refit(source: TrainedDecoder, data: Sequence[Trial] | None) -> TrainedDecode
     else:
         trials = source.run.load_trials()
     plan = Plan(settings, trials, [])
-    plan.check_data()
+    check_data(plan)
     whole = _everything(trials, validates=plan.decoder.uses_validation)
     jobs = source.select(None, None, must_be_one=False)
     subjects: Sequence[str | None] = [None] if jobs[0].subject is None else subjects_of(trials)
