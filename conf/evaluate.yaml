@@ -9,7 +9,7 @@ defaults:
 runs: null  # run folders; null: the newest in outputs/
 predictions: []  # CSV or Parquet tables from other tools
 baselines: null  # models to fit on the same folds; null: fbcsp where the data are at hand
-retest: null  # name -> preprocess settings for the test windows alone, as in {no_beta: {remove_band_hz: [14, 32]}}
+retest: null  # name -> preprocess settings for the test windows alone, as in {no_beta: {remove_band_hz: [14, 30]}}
 audit: false  # check whether each accuracy is real; see docs/audit.md
 congruent_conditions: null  # for the audit, those in which gaze follows attention; null: FixedVideo or congruent
 published: null  # figures from a paper, to set beside those on real data

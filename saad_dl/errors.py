@@ -32,6 +32,12 @@ def check_number(key: str, value: object, low: float = 0, high: float = float("i
         raise UserError(f"{key}={value} must be a {'whole ' if whole else ''}number {limits}.")
 
 
+def check_switch(key: str, value: object) -> None:
+    """Refuse a setting that is not true or false; the text "no" would count as true."""
+    if value not in (True, False):
+        raise UserError(f"{key}={value} must be true or false.")
+
+
 def import_extra(module: str, extra: str, purpose: str) -> ModuleType:
     """Import an optional dependency, or say how to install it."""
     try:

@@ -50,7 +50,7 @@ def test_with_the_wheel_ones_own_model_data_and_split_get_everything(tmp_path):
         "output_dir=a",
         cwd=lab,
     )
-    assert Run(lab / "a").info["name"] == "eegnet" and "Warning" not in result.stderr
+    assert Run(lab / "a").info["name"] == "eegnet" and "site-packages" not in result.stderr
     call(programs / "saad-evaluate", "runs=[a]", "audit=true", "report=false", "output_dir=b", cwd=lab)
     assert read_json(lab / "b" / "audit.json")["eegnet"]["trial_fingerprint"] is not None
     raw_of(small_trials()[0]).save(lab / "new_raw.fif", verbose="error")
@@ -70,4 +70,4 @@ def test_from_a_git_url_the_main_job_runs(tmp_path):
         pytest.skip("not a git checkout")
     programs = install(tmp_path, f"git+{ROOT.as_uri()}")
     result = call(programs / "saad-train", "model=ssf_cnn", *SMALL_ARGUMENTS, cwd=tmp_path)
-    assert "significance level" in result.stdout and "Warning" not in result.stderr
+    assert "significance level" in result.stdout and "site-packages" not in result.stderr

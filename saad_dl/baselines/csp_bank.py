@@ -71,8 +71,8 @@ def fit_csp_bank(
     n_filters = min(DEFAULT_N_FILTERS, max(rank, 1)) if n_filters is None else n_filters
     if n_filters > rank:
         raise UserError(
-            f"model.n_filters={n_filters} is more than the data's rank, which is {rank} for {n_chans} channels "
-            "(a reference, artifact removal and interpolated channels each lower it). Ask for fewer filters."
+            f"{n_filters} filters per band are more than the data's rank, which is {rank} for {n_chans} channels "
+            "(a reference, artifact removal and interpolated channels each lower it). Lower model.n_filters."
         )
 
     by_class = [add_sums((stats[i][0], weights[i]) for i in np.flatnonzero(labels == c)) for c in range(n_classes)]

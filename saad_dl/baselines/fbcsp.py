@@ -10,7 +10,7 @@ import numpy as np
 from saad_dl.baselines.csp_bank import CSPBank, fit_csp_bank, pattern_maps, spectrum_of
 from saad_dl.decoding import Decoder, FitContext, Prediction
 from saad_dl.decoding.memo import WITHIN_FOLD, content_key
-from saad_dl.errors import UserError, check_choice, check_number
+from saad_dl.errors import UserError, check_choice, check_number, check_switch
 from saad_dl.features.csp import window_means
 from saad_dl.features.filterbank import GEIRNAERT_BANDS_HZ, Filterbank
 from saad_dl.features.lda import fit_lda, one_versus_all_proba
@@ -73,6 +73,8 @@ class FBCSPDecoder(Decoder):
     def check(self, spec: InputSpec, context: FitContext) -> None:
         check_choice("model.selection", self.selection, ["median_energy", "eigenvalue"])
         check_choice("model.classifier", self.classifier, ["lda", "kmeans"])
+        check_switch("model.bias_update", self.bias_update)
+        check_switch("model.equalise_segments", self.equalise_segments)
         check_number("model.segment_s", self.segment_s, 1 / spec.sfreq)
         if self.n_filters is not None:
             check_number("model.n_filters", self.n_filters, 1, whole=True)

@@ -9,6 +9,7 @@ from collections import Counter, defaultdict
 from collections.abc import Callable, Sequence
 from dataclasses import astuple, replace
 from functools import partial
+from pathlib import Path
 from statistics import median
 
 import numpy as np
@@ -17,10 +18,10 @@ from saad_dl.data.channels import BIOSEMI_64, is_lettered_cap
 from saad_dl.data.faults import Faults, fill_gaps, find_faults
 from saad_dl.data.listing import listed
 from saad_dl.data.stretches import checked_stretches, cut_out, labelled_s
-from saad_dl.data.trial import Channel, ChannelKind, Trial, natural_key
+from saad_dl.data.trial import Channel, ChannelKind, Speech, Trial, natural_key
 from saad_dl.errors import UserError
 from saad_dl.progress import track
-from saad_dl.storage import digest
+from saad_dl.storage import array_digest, digest, file_digest
 
 logger = logging.getLogger(__name__)
 
@@ -90,6 +91,11 @@ def common_channels(trials: Sequence[Trial], kind: ChannelKind = "eeg") -> tuple
     return shared
 
 
+def _speech_identity(piece: Speech) -> list[object]:
+    content = file_digest(piece.source) if isinstance(piece.source, Path) else array_digest(np.asarray(piece.source))
+    return [content, piece.label, piece.sfreq, piece.start_s, piece.stop_s, piece.offset_s]
+
+
 def _checked(trial: Trial) -> Trial:
     if not (0 < trial.sfreq < math.inf and trial.n_times > 0):
         raise UserError(f"{trial} has {trial.n_times} samples at {trial.sfreq} Hz. Both must be positive.")
@@ -98,6 +104,11 @@ def _checked(trial: Trial) -> Trial:
     counts = Counter(channel.name for channel in trial.channels)
     if repeated := [name for name, count in counts.items() if count > 1]:
         raise UserError(f"{trial} has several channels named {listed(repeated)}. Give each its own name.")
+    # Results are cached under these, so a trial made by hand without them gets them from its content.
+    if not trial.fingerprint:
+        trial = replace(trial, fingerprint=array_digest(trial.load_signal()))
+    if trial.load_speech and not trial.speech_fingerprint:
+        trial = replace(trial, speech_fingerprint=digest([_speech_identity(piece) for piece in trial.load_speech()]))
     stretches = checked_stretches(trial.stretches, trial.first_s, trial.last_s, trial.sfreq, str(trial))
     return trial if stretches == trial.stretches else replace(trial, stretches=stretches)
 

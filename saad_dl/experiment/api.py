@@ -5,7 +5,7 @@ from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from saad_dl.data.trial import Trial
+from saad_dl.data.trial import Trial, pick_subjects, subjects_of
 from saad_dl.decoding.targets import target_of
 from saad_dl.errors import UserError
 from saad_dl.experiment.building import load_trials
@@ -36,8 +36,17 @@ def train(
         Any further keys of the command line, such as `{"split.n_folds": 3}` or `window_s=[1, 5]`.
     """
     changes = {**(settings or {}), **options}
-    if changes.get("dry_run"):
-        raise UserError("dry_run is for the command line. From Python, look at the trials themselves.")
+    for key in ("dry_run", "sweep", "experiment"):
+        if changes.pop(key, None):
+            raise UserError(f"{key} is for the command line: python train.py {key}=...")
+    if not isinstance(data, str):
+        data = [data] if isinstance(data, Trial) else list(data)
+        if not data or not all(isinstance(trial, Trial) for trial in data):
+            raise UserError("data must be a data set's name or a list of trials; see saad_dl.data.trial_from_array.")
+        subjects = pick_subjects(subjects_of(data), changes.pop("data.subjects", None))
+        data = [trial for trial in data if trial.subject in subjects]
+        if unused := [key for key in changes if key.startswith("data.")]:
+            raise UserError(f"{unused[0]} has no effect on trials that are already read. Leave it out.")
     composed = training_settings(model, data, split, changes)
     if composed["spread"].get("wait") is False:
         raise UserError("spread.wait=false is for the command line. From Python, train waits for its run.")
@@ -60,7 +69,8 @@ def evaluate(
 
     `trials` are those that were given to `train`, which baselines and the audit need again.
     """
-    changes = {"runs": as_list(runs) or None, **(settings or {}), **options}
+    changes = {"runs": as_list(runs) or None, "smoothing": "hmm", **(settings or {}), **options}
+    changes["smoothing"] = changes["smoothing"] or "none"
     return run_evaluation(_apply(*_with_groups(changes, "evaluate")), trials)
 
 
@@ -85,7 +95,9 @@ def _with_groups(changes: Mapping[str, Any], config_name: str) -> tuple[Settings
         for key, value in changes.items()
         if isinstance(value, str | int | None) and choices(group_of[key].partition("@")[0])
     ]
-    overrides = [f"~{key}" if changes[key] is None else f"{group_of[key]}={changes[key]}" for key in chosen]
+    overrides = [f"{group_of[key]}={changes[key]}" for key in chosen if changes[key] is not None]
+    # A model of the user's own starts from no model's preprocessing.
+    overrides += ["~model"] * ("model" in chosen and changes["model"] is None)
     composed = compose_settings(overrides, config_name)
     return composed, {key: value for key, value in changes.items() if key not in chosen}
 

@@ -4,7 +4,6 @@ import inspect
 import sys
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict, replace
-from pathlib import Path
 from typing import Any
 
 from saad_dl.data.screening import screen_trials
@@ -13,7 +12,7 @@ from saad_dl.decoding import Decoder
 from saad_dl.decoding.targets import import_target
 from saad_dl.errors import UserError
 from saad_dl.splits import Fold, make_folds, relabel
-from saad_dl.storage import digest, file_digest
+from saad_dl.storage import digest
 
 _TEST_DATASET = "test data"
 
@@ -40,7 +39,7 @@ def _call(target: Any, arguments: Mapping[str, Any], key: str) -> Any:
 def read_trials(data: Mapping[str, Any], key: str = "data") -> list[Trial]:
     """Call a data config's reader."""
     if "_target_" not in data:
-        raise UserError("This run's trials came from Python. Pass them again, as in evaluate(runs, trials).")
+        raise UserError("This run's trials came from Python. Pass them again: evaluate(runs, trials), refit(trials).")
     trials = list(_call(_target(data, key), arguments_of(data), key))
     if not trials or not all(isinstance(trial, Trial) for trial in trials):
         raise UserError(f"{key}: {data['_target_']} must return a list of saad_dl.data.Trial, with at least one.")
@@ -103,7 +102,12 @@ def _build_estimator(value: Any) -> Any:
     arguments = {key: _build_estimator(item) for key, item in value.items() if key != "_target_"}
     if "steps" in arguments:
         arguments["steps"] = [tuple(step) for step in arguments["steps"]]
-    if "sfreq" in inspect.signature(target).parameters:
+    parameters = inspect.signature(target).parameters
+    for name, item in arguments.items():
+        # YAML has no tuples, and some estimators insist on one.
+        if isinstance(item, list) and isinstance(getattr(parameters.get(name), "default", None), tuple):
+            arguments[name] = tuple(item)
+    if "sfreq" in parameters:
         arguments.setdefault("sfreq", None)
     return _call(target, arguments, "model")
 
@@ -128,18 +132,3 @@ def data_fingerprint(trials: Sequence[Trial]) -> str:
             for trial in trials
         ]
     )
-
-
-def code_fingerprint(model: Mapping[str, Any]) -> str:
-    """A hash of the code of a user's model, so that editing it is a change of settings."""
-    if model["_target_"].startswith("saad_dl."):
-        return ""
-    target = import_target(model["_target_"])
-    file = getattr(sys.modules[target.__module__], "__file__", None)
-    if target.__module__ != "__main__" and file:
-        return file_digest(Path(file))
-    # A script holds more than the model, and a notebook has no file.
-    codes = [member.__code__ for member in vars(target).values() if inspect.isfunction(member)]
-    constants = [[repr(c) for c in code.co_consts if not inspect.iscode(c)] for code in codes]
-    defaults = [repr(member.__defaults__) for member in vars(target).values() if inspect.isfunction(member)]
-    return digest([(code.co_code.hex(), code.co_names) for code in codes], constants, defaults)

@@ -148,8 +148,9 @@ CHECKS: tuple[Callable[[Settings], None], ...] = (
 
 
 def contract_settings(model: Any, settings: Mapping[str, Any] | None = None) -> Settings:
-    """The model's settings, with training cut to two epochs."""
-    return training_settings(model, "simulated", "leave_trial_out", {"trainer.max_epochs": 2, **(settings or {})})
+    """The model's settings, with training cut to two epochs, on the CPU, where results repeat to the bit."""
+    changes = {"trainer.max_epochs": 2, "trainer.accelerator": "cpu", **(settings or {})}
+    return training_settings(model, "simulated", "leave_trial_out", changes)
 
 
 def check_model(model: Any, settings: Mapping[str, Any] | None = None) -> list[str]:

@@ -13,9 +13,9 @@ from saad_dl.decoding import FitContext
 from saad_dl.errors import check_number
 from saad_dl.experiment.building import (
     build_decoder,
-    code_fingerprint,
     data_fingerprint,
 )
+from saad_dl.experiment.code_fingerprint import code_fingerprint
 from saad_dl.experiment.config import Settings
 from saad_dl.preprocessing.derivation import Derivation, derive
 from saad_dl.preprocessing.settings import Preprocessing

@@ -7,7 +7,7 @@ from pathlib import Path
 
 from saad_dl.data.listing import listed
 from saad_dl.data.trial import Trial
-from saad_dl.errors import UserError, check_number
+from saad_dl.errors import UserError, check_number, check_switch
 from saad_dl.experiment.building import (
     build_folds,
     load_trials,
@@ -70,8 +70,7 @@ def _checked(settings: Settings) -> Settings:
         check_number(key, settings[key], 0, 0.99)
     switches = {key: settings.get(key, False) for key in ("pool_subjects", "overwrite", "dry_run", "report")}
     for key, value in (switches | {"preprocess.causal": settings["preprocess"]["causal"]}).items():
-        if value not in (True, False):
-            raise UserError(f"{key}={value} must be true or false.")
+        check_switch(key, value)
     if unknown := set(settings["preprocess"]) - set(Preprocessing.__dataclass_fields__):
         raise UserError(f"preprocess.{unknown.pop()} is not a setting.")
     Preprocessing(**settings["preprocess"])

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from saad_dl.errors import UserError, check_number
+from saad_dl.errors import UserError, check_number, check_switch
 from saad_dl.features.topomaps import band_basis, interpolation_matrix
 from saad_dl.models.map_layers import Dropout, PooledMapConvolution, WideLinear
 from saad_dl.models.network import Network
@@ -57,6 +57,7 @@ class SSFCNN(Network):
         **signal: Any,
     ) -> None:
         super().__init__(lr=lr, batch_size=batch_size, patience=patience, **signal)
+        check_switch("model.log_power", log_power)
         check_band("model.band_hz", band_hz, self.sfreq)
         for key, size in {"map_size": map_size, "n_filters": n_filters, "n_hidden": n_hidden}.items():
             check_number(f"model.{key}", size, 2, whole=True)

@@ -104,7 +104,8 @@ def derive(
             raise UserError("preprocess.reference=per_ear needs two channels on one side of the head.")
         kept = tuple(channel for channel in channels if any(channel.name in group for group in groups))
         return Derivation(kept, groups, tuple(sides), eog)
-    if reference == "none" or select in ("eog", "frontal"):
+    names = tuple(channel.name for channel in channels if channel.kind != "eog")
+    if reference == "none" or select == "frontal" or not names:
         return Derivation(channels, eog=eog)
     mastoids = tuple(channel.name for channel in available if channel.kind == "mastoid")
     if reference == "cz":

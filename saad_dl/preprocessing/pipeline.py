@@ -196,6 +196,8 @@ class Pipeline:
     def _filter(self, trial: Trial) -> np.ndarray:
         rows = self.derivation.rows_in([channel.name for channel in trial.channels], str(trial))
         derived = self.derivation.apply(trial.load_signal()[rows])
+        if not np.isfinite(derived).all():
+            raise UserError(f"{trial} holds NaNs. Crop or interpolate them first.")
         derived *= 1e6
         return resample_and_filter(derived, trial.sfreq, self.settings)
 

@@ -32,11 +32,12 @@ def speech_of(trial: Trial, classes: Sequence[str]) -> np.ndarray:
         envelopes[classes.index(piece.label), start : start + len(values)] = values
         ends_s = start_s + len(values) / trial.sfreq
         needed_s = max((min(s.stop_s, stop_s) for s in trial.stretches if s.start_s < stop_s), default=0)
+        needed_s = needed_s if trial.stretches else stop_s
         if ends_s < needed_s - _TOLERATED_SHORTFALL_S:
             source = piece.source if isinstance(piece.source, Path) else f"The envelope of '{piece.label}'"
             raise UserError(
-                f"{source} ends at {ends_s:.1f} s of {trial}, which is labelled until {needed_s:.1f} s. "
-                "Check that it is the right audio, or shorten the stretch."
+                f"{source} ends at {ends_s:.1f} s of {trial}, which needs it until {needed_s:.1f} s. "
+                "Check that it is the right audio, or shorten the trial."
             )
     return envelopes
 
@@ -48,4 +49,6 @@ def _envelope(piece: Speech) -> tuple[np.ndarray, float]:
         return np.asarray(values, float), _ENVELOPE_SFREQ
     if piece.sfreq is None:
         raise UserError(f"The envelope of '{piece.label}' has no sampling rate; set Speech.sfreq.")
+    if not np.isfinite(piece.source).all():
+        raise UserError(f"The envelope of '{piece.label}' holds NaNs. Fill them, with zeros for silence.")
     return np.asarray(piece.source, float), piece.sfreq

@@ -24,9 +24,10 @@ def to_samples(seconds: Any, sfreq: float) -> Any:
 
 def window_samples(window_s: float, sfreq: float) -> int:
     """A window's length in samples."""
-    if (n_times := int(to_samples(window_s, sfreq))) < 1:
+    # The margin lets 0.0156 s stand for one sample at 64 Hz.
+    if window_s * sfreq < 0.99:
         raise UserError(f"window_s={window_s:g} is less than one sample, which is {1 / sfreq:g} s here.")
-    return n_times
+    return int(to_samples(window_s, sfreq))
 
 
 def count_windows(duration_s: float, window_s: float, hop_s: float) -> int:

@@ -68,7 +68,7 @@ def test_saved_decoders_score_other_data_and_their_own_are_called_no_test(tmp_pa
     run = small_run(tmp_path / "run", settings={"data.attention": 4})
     data = {key: value for key, value in SMALL.items() if key.startswith("data.")} | {"data.attention": 4}
     fresh = evaluate(tmp_path / "a", run, data="simulated", settings=data | {"data.sfreq": 200}).results
-    assert fresh.scores["accuracy"].item() > 0.8 and not fresh.models[0].caveats
+    assert fresh.scores["accuracy"].item() > 0.8 and "S1 is taken to be the same" in fresh.models[0].caveats[0]
     assert "no test" in evaluate(tmp_path / "b", run, data="simulated", settings=data).results.models[0].caveats[0]
 
 
@@ -104,3 +104,22 @@ def test_a_run_folder_cannot_choose_what_is_called(run, tmp_path):
     with pytest.raises(UserError, match="no config here names"):
         evaluate(tmp_path / "out", tmp_path / "run", baselines=["fbcsp"])
     assert not (tmp_path / "made").exists()
+
+
+def test_runs_on_other_channels_each_get_their_own_baseline(tmp_path):
+    runs = [small_run(tmp_path / name, "cca", channels=chosen) for name, chosen in (("a", ["C3", "C4"]), ("b", "all"))]
+    one, other = (
+        evaluate(tmp_path / str(step), runs[::step], smoothing=None).results.scores.set_index("model")["accuracy"]
+        for step in (1, -1)
+    )
+    assert one["fbcsp (as for a)"] != one["fbcsp (as for b)"] and one.to_dict() == other.to_dict()
+
+
+@pytest.mark.parametrize(
+    "band, message", [({"remove_band_hz": [20, 25]}, "undo"), ({"keep_band_hz": [14, 32]}, "32 Hz")]
+)
+def test_an_impossible_retest_is_refused_before_any_fit(tmp_path, band, message):
+    run = small_run(tmp_path / "run", settings={"preprocess.remove_band_hz": [7, 14]})
+    with pytest.raises(UserError, match=message):
+        evaluate(tmp_path / "out", run, retest={"x": band})
+    assert not (tmp_path / "out").exists()

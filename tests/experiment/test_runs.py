@@ -1,5 +1,7 @@
 import json
+import sys
 from dataclasses import replace
+from types import ModuleType
 
 import pandas as pd
 import pytest
@@ -8,7 +10,10 @@ import yaml
 import saad_dl
 from saad_dl import UserError
 from saad_dl.data import Stretch, trial_from_array
+from saad_dl.data.screening import screen_trials
 from saad_dl.experiment.api import training_settings
+from saad_dl.experiment.building import data_fingerprint
+from saad_dl.experiment.code_fingerprint import code_fingerprint
 from saad_dl.experiment.finished_run import Run
 from saad_dl.experiment.fitting import Worker
 from saad_dl.experiment.plan import Job
@@ -203,3 +208,43 @@ def test_a_later_format_is_refused(tmp_path):
     (tmp_path / "run.json").write_text(json.dumps(run.info | {"format_version": 99}))
     with pytest.raises(UserError, match="Upgrade saad-dl"):
         Run(tmp_path)
+
+
+def test_python_arguments_are_applied_or_refused(tmp_path):
+    trials, options = small_trials(n_subjects=2), {"output_dir": tmp_path, "report": False}
+    assert saad_dl.train("fbcsp", trials, settings={"data.subjects": [2]}, **options).scores["subject"].item() == "S2"
+    for key, value in {"data.gaze": 0, "sweep": "fbcsp", "experiment": "cai", "model.bias_update": "no"}.items():
+        with pytest.raises(UserError, match=key):
+            saad_dl.train("fbcsp", trials, settings={key: value}, **options)
+
+
+def test_trials_made_by_hand_are_told_apart_by_their_content():
+    bare = [[replace(t, fingerprint="", speech_fingerprint="") for t in small_trials(seed=seed)] for seed in (0, 1)]
+    other_speech = [replace(one, load_speech=other.load_speech) for one, other in zip(*bare, strict=True)]
+    assert len({data_fingerprint(screen_trials(trials)) for trials in (*bare, other_speech)}) == 3
+
+
+NOTEBOOK = """
+SCALE = 2
+class Helper:
+    def twice(self, x): return [item * 3 for item in x]
+class Step:
+    width = 4
+    def fit(self, *, depth=8): return Helper().twice([SCALE])
+"""
+
+
+@pytest.mark.parametrize("edit", ["= 2", "* 3", "= 4", "=8"])
+def test_any_edit_of_a_notebooks_model_changes_its_fingerprint(monkeypatch, edit):
+    def fingerprint(source):
+        monkeypatch.setitem(sys.modules, "notebook", module := ModuleType("notebook"))
+        exec(source, vars(module))
+        return code_fingerprint(
+            {"_target_": "sklearn.pipeline.Pipeline", "steps": [["a", {"_target_": "notebook.Step"}]]}
+        )
+
+    assert (
+        fingerprint(NOTEBOOK)
+        == fingerprint("\nother = 1\n" + NOTEBOOK)
+        != fingerprint(NOTEBOOK.replace(edit, edit + "0"))
+    )

@@ -158,7 +158,7 @@ def test_shares_hold_every_task_once_and_are_even(n_tasks, n_workers):
     ],
 )
 def test_workers_share_eight_cores_and_take_gpus_in_turn(spread, trainer, n_gpus, visible, expected, monkeypatch):
-    for module in ("processes", "experiment.local_workers"):
+    for module in ("processes", "experiment.spreading.local_workers"):
         monkeypatch.setattr(f"saad_dl.{module}.count_cores", lambda: 8)
     monkeypatch.delenv("OMP_NUM_THREADS", raising=False)
     monkeypatch.setenv("CUDA_VISIBLE_DEVICES", visible)

@@ -8,6 +8,7 @@ from itertools import pairwise
 import numpy as np
 import pandas as pd
 import pytest
+import soundfile
 from safetensors import safe_open
 from safetensors.numpy import load_file, save_file
 
@@ -15,7 +16,7 @@ import saad_dl
 from saad_dl import UserError, load_decoder
 from saad_dl.experiment.config import choices
 from saad_dl.smoothing import forward_backward
-from tests.small import raw_of, small_run, small_trials
+from tests.small import raw_of, small_run, small_trials, with_signal
 
 STRONG = {"data.attention": 3, "data.tracking": 8}
 TRIAL = small_trials(attention=3, tracking=8)[0]
@@ -157,10 +158,39 @@ def test_a_scikit_learn_pipeline_trains_and_loads(tmp_path):
     from pyriemann.tangentspace import TangentSpace
     from sklearn.ensemble import RandomForestClassifier
     from sklearn.pipeline import make_pipeline
+    from sklearn.preprocessing import MinMaxScaler
 
-    pipeline = make_pipeline(Covariances("lwf"), TangentSpace(), RandomForestClassifier(10))
+    pipeline = make_pipeline(Covariances("lwf"), TangentSpace(), MinMaxScaler(), RandomForestClassifier(10))
     run = small_run(tmp_path, pipeline, STRONG, preprocess="alpha")
     expected = run.predictions.query("trial == '1'")
     table = load_decoder(run, fold=expected["fold"].iloc[0]).predict(raw_of(TRIAL))
     np.testing.assert_allclose(table["p_left"], expected["p_left"])
     assert len(saad_dl.check_model(pipeline)) == 6
+
+
+def test_a_pooled_decoder_finds_its_subject_in_any_spelling_and_keeps_it_when_saved(tmp_path, caplog):
+    run, raw = small_run(tmp_path / "run", settings={"data.n_subjects": 2}, pool_subjects=True), raw_of(TRIAL)
+    own = load_decoder(run).predict(raw, subject="S1")
+    for decoder in (load_decoder(run, subject=1), load_decoder(load_decoder(run, subject="s1").save(tmp_path / "b"))):
+        pd.testing.assert_frame_equal(decoder.predict(raw), own)
+    assert not load_decoder(run).predict(raw, subject="typo").equals(own) and "treated as unseen" in caplog.text
+
+
+def test_speech_and_signals_that_cannot_be_right_are_refused(trained, tmp_path):
+    decoder, raw = load_decoder(trained("cca")), raw_of(TRIAL)
+    soundfile.write(tmp_path / "short.wav", np.random.default_rng(0).uniform(-0.1, 0.1, 48000), 16000)
+    holed = np.where(np.arange(1792) == 9, np.nan, SPEECH["left"])
+    for left, message in [
+        (SPEECH["left"].repeat(4), "7168 samples"),
+        (holed, "NaN"),
+        (tmp_path / "short.wav", "ends at 3"),
+    ]:
+        with pytest.raises(UserError, match=message):
+            decoder.predict(raw, speech=SPEECH | {"left": left})
+    with pytest.raises(UserError, match="holds NaNs"):
+        decoder.predict(with_signal(TRIAL, TRIAL.load_signal() * holed, "holed"))
+
+
+def test_a_refit_names_a_subject_with_one_class(trained):
+    with pytest.raises(UserError, match="S2 has one class"):
+        load_decoder(trained("fbcsp")).refit(small_trials(n_subjects=2)[:5])

@@ -62,3 +62,9 @@ def test_missing_channels_are_named():
 def test_round_trip_through_json():
     derivation = derive(CHANNELS, "ear", "average", with_eog=True)
     assert Derivation.from_plain(json.loads(json.dumps(derivation.to_plain()))) == derivation
+
+
+def test_a_named_eye_channel_stays_out_of_the_average():
+    data = derived(["C3", "Cz", "C4", "HEOG"], "average")[1]
+    np.testing.assert_allclose(data[:3].sum(axis=0), 0, atol=1e-12)
+    np.testing.assert_array_equal(data[3], DATA[-1])

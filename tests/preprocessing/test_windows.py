@@ -68,7 +68,7 @@ def test_context_is_zero_outside_the_trial():
 def test_a_window_can_be_one_sample_but_not_less():
     assert len(cut([Stretch(0, 2, "left")], 64, 1 / 64, overlap=0.5)) == 128
     with pytest.raises(UserError, match="less than one sample"):
-        cut([Stretch(0, 2, "left")], 64, 0.001)
+        cut([Stretch(0, 2, "left")], 64, 0.008)
 
 
 def test_another_process_gets_the_cache_file_and_no_copy():

@@ -52,6 +52,8 @@ def refit(source: TrainedDecoder, data: Sequence[Trial] | None) -> TrainedDecode
     members: dict[Job, FittedDecoder | None] = {}
     for subject in track(subjects, "Refitting"):
         fold = whole if subject is None else whole.of_subject(subject)
+        if len(plan.spec(fold, lengths[0]).classes) < 2:
+            raise UserError(f"Subject {subject} has one class only. Add trials of another, or leave the subject out.")
         signals = FoldData.fit(plan, fold)
         for window_s in lengths:
             train, val = signals.training_windows(plan.spec(fold, window_s), settings["train_overlap"])
@@ -83,7 +85,9 @@ def fine_tune(source: TrainedDecoder, data: Sequence[Trial], max_epochs: int, lr
         train, val = FoldData(fold, by_key, pipeline, ()).training_windows(old.decoder.spec, settings["train_overlap"])
         decoder = copy.copy(old.decoder)
         decoder.start = old.decoder.get_state()
-        decoder.settings = decoder.settings | {"lr": old.decoder.network_.lr / 10 if lr is None else lr}
+        network = old.decoder.network_
+        decoder.settings = decoder.settings | {"lr": network.lr / 10 if lr is None else lr}
+        decoder.settings |= {"band_lr": network.band_lr / 10} if hasattr(network, "band_lr") else {}
         tuned = replace(old, decoder=decoder.fit(train, val, job.seed, context), pipeline=pipeline)
         members[job._replace(subject=subjects[0])] = tuned
     return TrainedDecoder(members, source.classes, settings)
@@ -103,7 +107,12 @@ def save(source: TrainedDecoder, folder: Path, overwrite: bool) -> Path:
     if (folder / "run.json").exists() and not overwrite:
         raise UserError(f"{folder} already holds a result. Choose another folder, or pass overwrite=True.")
     claim(folder, "", overwrite)
-    info = provenance() | {"kind": "decoder", "status": "incomplete", "classes": source.classes}
+    info = provenance() | {
+        "kind": "decoder",
+        "status": "incomplete",
+        "classes": source.classes,
+        "subject": source.subject,
+    }
     write_json(folder / "run.json", info)
     for job, fitted in members.items():
         fitted.save(folder / "decoders" / f"{job.name}.safetensors")

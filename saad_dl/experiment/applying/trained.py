@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from saad_dl.data.listing import listed
 from saad_dl.data.trial import Channel, Speech, Trial, natural_key, normalise_label, pick_subjects
 from saad_dl.errors import UserError, check_choice
 from saad_dl.experiment.applying.ensemble import decision_table, default_p_switch, grid_windows, mean_prediction
@@ -46,6 +47,7 @@ def load_decoder(
         if wanted is not None:
             check_choice(key, str(wanted), dict.fromkeys(str(getattr(job, key)) for job in jobs))
             jobs = [job for job in jobs if str(getattr(job, key)) == str(wanted)]
+    subject = run.info.get("subject") if subject is None else subject
     decoder = TrainedDecoder(dict.fromkeys(jobs), run.info["classes"], run.settings, run, subject, window_s)
     decoder.select(subject, window_s, must_be_one=False)
     return decoder
@@ -99,6 +101,17 @@ class TrainedDecoder:
             raise UserError(f"There is a decoder per window length; say which with window_s=, from {lengths}.")
         return jobs
 
+    def _known_as(self, subject: str | None, members: Sequence[FittedDecoder]) -> str:
+        """The training subject whose scale and artifact filters to use, or "" for those of an unseen one."""
+        if (subject := self.subject if subject is None else subject) is None:
+            return ""
+        known = {name for fitted in members for name in fitted.pipeline.gains if name}
+        try:
+            return pick_subjects(known, subject)[0]
+        except UserError:
+            logger.warning("subject=%s is not one of %s, and is treated as unseen.", subject, listed(known))
+            return ""
+
     def predict(
         self,
         recording: "BaseRaw | Trial | Path | str",
@@ -127,7 +140,7 @@ class TrainedDecoder:
             check_choice("smoothing", smoothing, SMOOTHERS)
         members = [self.member(job) for job in self.select(subject, window_s)]
         trial = _as_trial(recording, members, speech)
-        trial = replace(trial, subject=str(subject or self.subject or ""))
+        trial = replace(trial, subject=self._known_as(subject, members))
         predictions, signals = [], {}
         for fitted in members:
             spec, pipeline = fitted.decoder.spec, fitted.pipeline
@@ -167,7 +180,7 @@ class TrainedDecoder:
         `Stream.ch_names`.
         """
         members = [self.member(job) for job in self.select(subject, window_s)]
-        name = str(subject or self.subject or "")
+        name = self._known_as(subject, members)
         return Stream(members, self.classes, sfreq, ch_names, name, smoothing, p_switch)
 
     def refit(self, data: Sequence[Trial] | None = None) -> "TrainedDecoder":
@@ -199,6 +212,11 @@ def _as_trial(recording: Any, members: Sequence[FittedDecoder], speech: Mapping[
         if isinstance(source, str | Path) and not Path(source).expanduser().is_file():
             raise UserError(f"The audio file {source} for '{label}' does not exist.")
         values = Path(source).expanduser() if isinstance(source, str | Path) else np.ravel(source)
+        if isinstance(values, np.ndarray) and abs(len(values) - trial.n_times) > trial.sfreq:
+            raise UserError(
+                f"The envelope of '{label}' has {len(values)} samples and the recording {trial.n_times}. "
+                f"Give it for the same time, at {trial.sfreq:g} Hz."
+            )
         pieces.append(Speech(normalise_label(label), values, trial.sfreq, trial.first_s))
     return replace(trial, load_speech=lambda: pieces, speech_labels=tuple(piece.label for piece in pieces))
 

@@ -10,11 +10,11 @@ from typing import Any
 import yaml
 
 from saad_dl.data.trial import Trial
-from saad_dl.errors import UserError
+from saad_dl.errors import UserError, check_switch
 from saad_dl.experiment.analysis.results import ModelInfo, Results, check_smoothing, write_results
 from saad_dl.experiment.analysis.sources import Source, analyse_sources, join, source_of
 from saad_dl.experiment.audit import Audit, check_audit, run_audit
-from saad_dl.experiment.building import load_trials
+from saad_dl.experiment.building import data_fingerprint, load_trials
 from saad_dl.experiment.config import Settings, compose_settings
 from saad_dl.experiment.evaluation.foreign import read_predictions
 from saad_dl.experiment.evaluation.rescoring import check_retests, retest, score_on
@@ -79,7 +79,9 @@ def run_evaluation(settings: Settings, trials: Sequence[Trial] | None = None) ->
     foreign = [source for path in tables for source in _foreign_sources(path)]
     congruent = [str(name) for name in as_list(settings.get("congruent_conditions"))]
     check_smoothing(settings["smoothing"])
-    check_retests(settings["retest"])
+    check_retests(settings["retest"], runs)
+    for key in ("overwrite", "report"):
+        check_switch(key, settings[key])
     check_audit(settings["audit"], congruent, runs)
     data, audit = RunData(trials), None
 
@@ -120,13 +122,13 @@ def _identity(
     tables: Sequence[Path],
     other: Sequence[Trial] | None,
 ) -> str:
-    deciding = {key: value for key, value in settings.items() if key in ("smoothing", "retest", "audit")}
+    deciding = {key: settings.get(key) for key in ("smoothing", "retest", "audit", "congruent_conditions")}
     inputs = [
         [run.info["identity"] for run in runs],
         [plan.identity for plan in plans],
         list(map(file_digest, tables)),
     ]
-    return digest(deciding, inputs, other and [trial.fingerprint for trial in other], settings.get("data"))
+    return digest(deciding, inputs, other and data_fingerprint(other))
 
 
 def _claim_folder(settings: Settings, runs: Sequence[Run], identity: str) -> RunFolder:
@@ -189,12 +191,17 @@ def _foreign_sources(path: Path) -> list[Source]:
     return [Source(ModelInfo(str(name), split), rows) for name, rows in table.groupby("model", sort=False)]
 
 
+def _protocol(run: Run) -> str:
+    """Equal for runs that one baseline can serve."""
+    return digest(run.info["folds_id"], [run.settings[key] for key in ("channels", "train_overlap", "test_overlap")])
+
+
 def _plan_baselines(settings: Settings, runs: Sequence[Run], data: RunData) -> list[Plan]:
-    """One plan per baseline and set of folds, for all window lengths that the runs on those folds have."""
+    """One plan per baseline and protocol, for all window lengths that the runs with that protocol have."""
     by_default = settings["baselines"] is None
-    groups: dict[tuple, list[Run]] = {}
+    groups: dict[str, list[Run]] = {}
     for run in runs:
-        groups.setdefault((run.info["folds_id"], run.settings["test_overlap"]), []).append(run)
+        groups.setdefault(_protocol(run), []).append(run)
     plans = []
     for name in ["fbcsp"] if by_default else dict.fromkeys(map(str, as_list(settings["baselines"]))):
         own = compose_settings([f"model={name}"])
@@ -224,7 +231,7 @@ def _distinct_names(runs: Sequence[Run], baselines: Sequence[Run], foreign: Sequ
     for run in everything:
         name = run.info["name"]
         if counts[name] > 1:
-            owner = next(each for each in runs if each.info["folds_id"] == run.info["folds_id"])
-            name += f" ({run.path.resolve().name})" if run in runs else f" (folds of {owner.path.resolve().name})"
+            owner = next(each for each in runs if _protocol(each) == _protocol(run))
+            name += f" ({run.path.resolve().name})" if run in runs else f" (as for {owner.path.resolve().name})"
         names.append(name if name not in names else f"{name} {len(names) + 1}")
     return names

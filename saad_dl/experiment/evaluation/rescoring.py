@@ -6,6 +6,7 @@ from typing import Any
 
 import pandas as pd
 
+from saad_dl.data.listing import listed
 from saad_dl.data.trial import Trial, classes_of, subjects_of
 from saad_dl.errors import UserError, check_choice
 from saad_dl.experiment.analysis.sources import Source, info_of
@@ -15,7 +16,7 @@ from saad_dl.experiment.decoder_file import FittedDecoder
 from saad_dl.experiment.finished_run import Run
 from saad_dl.experiment.fitting import FoldData
 from saad_dl.experiment.predictions import decision_columns, prediction_rows
-from saad_dl.preprocessing.settings import Preprocessing
+from saad_dl.preprocessing.settings import Preprocessing, check_band
 from saad_dl.progress import track
 from saad_dl.splits import Fold, Span
 from saad_dl.storage import digest
@@ -27,14 +28,18 @@ def signals_for(fitted: FittedDecoder, spans: Sequence[Span], trials: Sequence[T
     return FoldData(Fold(tuple(spans)), {trial.key: trial for trial in trials}, fitted.pipeline, speech_classes)
 
 
-def check_retests(retests: Any) -> None:
-    """Refuse a `retest` setting that does not map names to the extra filters."""
+def check_retests(retests: Any, runs: Sequence[Run]) -> None:
+    """Refuse a `retest` setting that does not map names to filters which each run can add to its own."""
     if retests is None:
         return
     if not isinstance(retests, Mapping) or not all(isinstance(changes, Mapping) for changes in retests.values()):
-        raise UserError("retest must map names to settings, as in 'retest={no_beta:{remove_band_hz:[14,32]}}'.")
-    for key in (key for changes in retests.values() for key in changes):
+        raise UserError("retest must map names to settings, as in 'retest={no_beta:{remove_band_hz:[14,30]}}'.")
+    for key, band in (item for changes in retests.values() for item in changes.items()):
         check_choice("retest", key, ["remove_band_hz", "keep_band_hz"])
+        for run in runs:
+            if run.settings["preprocess"][key] is not None:
+                raise UserError(f"retest: {run.path} was trained with preprocess.{key}, which this would undo.")
+            check_band(f"retest: {key}", band, run.settings["preprocess"]["sfreq"], open_ended=True)
 
 
 def retest(run: Run, trials: Sequence[Trial], name: str, changes: Mapping[str, Any]) -> Source:
@@ -84,6 +89,9 @@ def score_on(run: Run, trials: Sequence[Trial]) -> Source:
 
     seen = sum(trial.fingerprint in set(run.info["signals"]) for trial in trials)
     caveats = [f"{seen} of these trials were in the run's own data, so they are no test."] if seen else []
+    own = {span.subject for fold in run.folds for span in fold.spans}
+    if not seen and (same := own & set(subjects_of(trials))):
+        caveats.append(f"Subject {listed(same)} is taken to be the same person as in the run, since the name is.")
     info = replace(
         info_of(run),
         split=f"Trained in {run.path.name} and tested on other data, with the folds' decoders averaged.",
