@@ -28,7 +28,7 @@ def check_number(key: str, value: object, low: float = 0, high: float = float("i
     """Refuse a setting that is not a finite number from `low` to `high`, both included."""
     is_number = isinstance(value, int if whole else int | float) and not isinstance(value, bool)
     if not (is_number and low <= value <= high and abs(value) != float("inf")):  # type: ignore[operator,arg-type]
-        limits = f"of at least {low:g}" if high == float("inf") else f"from {low:g} to {high:g}"
+        limits = f"of at least {low:g}" if high == float("inf") else f"from {low:.10g} to {high:.10g}"
         raise UserError(f"{key}={value} must be a {'whole ' if whole else ''}number {limits}.")
 
 

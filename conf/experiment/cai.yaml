@@ -16,7 +16,7 @@ experiment:
     ssf_cnn: model=ssf_cnn model.log_power=false model.patience=null model.lr=1e-3 preprocess.scale=trial seeds=10
     ssf_cnn_32: ${.ssf_cnn} channels=32 window_s=[1,2,5,10]
     linear: model=least_squares window_s=[1,2,5,10]
-    cnn: model=cnn model.init_std=0.5 seeds=10
+    cnn: model=cnn model.init_std=0.5 model.keep_best=loss seeds=10
     # The paper quotes its CNN figures from Vandecappelle et al., who split and cleaned the data like this.
     cnn_as_quoted: ${.cnn} split=leave_story_speaker_out preprocess.artifacts=[mwf] preprocess.artifacts_fit=trial
   parts:

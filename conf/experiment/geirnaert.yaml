@@ -16,7 +16,7 @@ experiment:
     fbcsp: model=fbcsp model.equalise_segments=true
     cca: model=cca model.speech_lags_s=[-1.25,0] model.inner_folds=10
     fbcsp_story: ${.fbcsp} split=leave_story_speaker_out window_s=[1,2,5,10]
-    cnn: model=cnn model.init_std=0.5 preprocess.artifacts=[mwf] preprocess.artifacts_fit=trial seeds=10
+    cnn: model=cnn model.init_std=0.5 model.keep_best=loss preprocess.artifacts=[mwf] preprocess.artifacts_fit=trial seeds=10
       split=leave_story_speaker_out window_s=[1,2,5,10]
     outermost: ${.fbcsp} labels=outermost model.segment_s=30 split.segment_s=30 window_s=[1,2,5,10,30]
     angle_pairs: ${.outermost} split.fit_per=angle_pair

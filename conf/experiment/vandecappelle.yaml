@@ -12,7 +12,7 @@ experiment:
   data:
     simulated: data.layout=kul data.trial_s=120
   variants:
-    cnn: model=cnn model.init_std=0.5 seeds=10 window_s=[0.13,0.25,0.5,1,2,5,10]
+    cnn: model=cnn model.init_std=0.5 model.keep_best=loss seeds=10 window_s=[0.13,0.25,0.5,1,2,5,10]
     linear: model=least_squares window_s=[0.25,0.5,1,2,5,10]
     cnn_no_mwf: ${.cnn} window_s=1 preprocess.artifacts=[]
     trial_out: ${.cnn} window_s=1 split=leave_trial_out

@@ -14,6 +14,7 @@ model:
   weight_decay: 5.0e-4
   batch_size: 20
   patience: null
+  keep_best: accuracy  # of the validation windows; the paper takes the loss
 pool_subjects: true
 trainer:
   max_epochs: 100

@@ -14,6 +14,8 @@ from saad_dl.features.filterbank import Filterbank
 from saad_dl.preprocessing.windows import Piece
 
 DEFAULT_N_FILTERS = 6
+# Below this share of a band's total power, sums in single precision hold only rounding.
+_ROUNDING = 1e-9
 
 
 class CSPBank(NamedTuple):
@@ -86,13 +88,16 @@ def fit_csp_bank(
     for target in [1] if n_classes == 2 else range(n_classes):
         scores, filters = csp_filters(shrunk[target], shrunk.sum(axis=0) - shrunk[target])
         filters = filters @ basis.T
-        filters /= np.sqrt(np.maximum(((filters @ covariance) * filters).sum(axis=-1, keepdims=True), 1e-300))
+        # A narrow band of a short recording has fewer dimensions than channels, and no power in the others.
+        rounding = _ROUNDING * np.trace(covariance, axis1=1, axis2=2)[:, None] * (filters**2).sum(axis=-1)
+        variance = np.maximum(((filters @ covariance) * filters).sum(axis=-1), rounding)
+        filters /= np.sqrt(variance)[..., None]
         if selection == "median_energy":
             single = filters.astype(np.float32)
             energy = np.array([((single @ sums.outer) * single).sum(-1) / sums.n_samples for sums, _ in stats])
-            energy = energy * weights[:, None, None]
+            energy = np.maximum(energy * weights[:, None, None], rounding / variance)
             own, other = (np.median(energy[side], axis=0) for side in (labels == target, labels != target))
-            scores = own / np.maximum(own + other, 1e-300)
+            scores = own / (own + other)
         if not kept:
             whitener[:, :rank] = filters
         kept.append(np.take_along_axis(filters, from_both_ends(scores, n_filters)[..., None], axis=1))

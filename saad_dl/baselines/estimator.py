@@ -32,7 +32,15 @@ class EstimatorDecoder(Decoder):
         settings = dict.fromkeys(self._parameters("sfreq"), train.spec.sfreq)
         settings |= dict.fromkeys(self._parameters("random_state"), seed)
         self.estimator_ = clone(self.estimator).set_params(**settings)
-        self.estimator_.fit(train.gather().astype(float), train.y)
+        try:
+            self.estimator_.fit(train.gather().astype(float), train.y)
+        except ValueError as error:
+            if "dim 3" not in str(error):
+                raise
+            raise UserError(
+                f"{type(self.estimator).__name__} takes flat features, but windows are (n_windows, n_chans, n_times). "
+                "Put a transformer before it in a pipeline, such as pyRiemann's Covariances and TangentSpace."
+            ) from error
         return self
 
     def predict(self, windows: Windows) -> Prediction:

@@ -9,7 +9,7 @@ from omegaconf import DictConfig
 
 from saad_dl.cli.console import program, speak_to_terminal
 from saad_dl.cli.hydra_app import help_text, launch, split_arguments
-from saad_dl.experiment.config import allow_user_code, to_plain
+from saad_dl.experiment.config import allow_user_code, name_groups, to_plain
 
 _USAGE = """
 Train and test a decoder of auditory attention. Settings are written key=value.
@@ -49,6 +49,7 @@ def train_job(config: DictConfig) -> None:
     speak_to_terminal()
     allow_user_code()
     settings, hydra = to_plain(config), HydraConfig.get()
+    name_groups(settings, hydra.overrides.task)
     if hydra.mode == RunMode.MULTIRUN and settings["output_dir"] is not None:
         own = [item for item in hydra.overrides.task if not item.startswith(("overwrite=", "output_dir="))]
         settings["output_dir"] = str(Path(settings["output_dir"], slug(",".join(own))))

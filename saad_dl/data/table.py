@@ -140,7 +140,10 @@ def _find_columns(cells: Cells, path: Path) -> dict[str, int]:
             )
     labels = {_label(row[columns["label"]]) for _, row in cells.rows if len(row) > columns["label"]}
     for name in [name for name in columns if name.startswith("audio:")]:
-        if name.removeprefix("audio:") not in labels | {"left", "right"}:
+        texts = [row[columns[name]].lower() for _, row in cells.rows if len(row) > columns[name]]
+        # A talker who is never attended has no label, and is known by the column's files.
+        is_sound = any(text.endswith((".wav", ".flac", ".ogg", ".mp3", ".aif", ".aiff")) for text in texts)
+        if name.removeprefix("audio:") not in labels | {"left", "right"} and not is_sound:
             unknown.append(cells.header[columns.pop(name)])
     if unknown:
         logger.warning(f"{path.name}: the columns {listed(unknown)} are not used.")

@@ -1,7 +1,7 @@
 """Training and evaluating from Python, with the defaults of the command line."""
 
 import inspect
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -40,7 +40,7 @@ def train(
         if changes.pop(key, None):
             raise UserError(f"{key} is for the command line: python train.py {key}=...")
     if not isinstance(data, str):
-        data = [data] if isinstance(data, Trial) else list(data)
+        data = list(data) if isinstance(data, list | tuple | Iterator) else [data]  # type: ignore[list-item]
         if not data or not all(isinstance(trial, Trial) for trial in data):
             raise UserError("data must be a data set's name or a list of trials; see saad_dl.data.trial_from_array.")
         subjects = pick_subjects(subjects_of(data), changes.pop("data.subjects", None))

@@ -7,6 +7,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+import yaml
 from hydra import compose, initialize_config_dir
 from hydra.core.config_search_path import ConfigSearchPath
 from hydra.core.global_hydra import GlobalHydra
@@ -64,9 +65,19 @@ def compose_settings(overrides: Sequence[str] = (), config_name: str = "train") 
     allow_user_code()
     _check_groups(overrides)
     try:
-        return to_plain(_compose(overrides, config_name))
+        return name_groups(to_plain(_compose(overrides, config_name)), overrides)
+    except yaml.YAMLError as error:
+        raise UserError(f"A config is not valid YAML: {' '.join(str(error).split())}") from error
     except (HydraException, OmegaConfBaseException) as error:
         raise UserError(_explain(error, overrides, config_name)) from error
+
+
+def name_groups(settings: Settings, overrides: Sequence[str]) -> Settings:
+    """Give a chosen model, data set or split the name of its config, unless it has one."""
+    for group, _, name in (override.partition("=") for override in overrides):
+        if group in ("model", "data", "split") and isinstance(settings.get(group), dict):
+            settings[group].setdefault("name", name.strip("'\""))
+    return settings
 
 
 def flatten(settings: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
@@ -126,7 +137,17 @@ def _unknown_key(key: str, settings: Settings) -> str:
     group = key.rpartition(".")[0]
     siblings = [name for name in settings[group] if name != "_target_"] if isinstance(settings.get(group), dict) else []
     listing = f" Keys of {group}: {', '.join(siblings)}." if 0 < len(siblings) < 20 else ""
-    return f"{key} is not a setting.{suggestion(key, known)}{listing}"
+    hint = suggestion(key, known - {group, f"{group}.name"})
+    if owners := [name for name in choices(group or ".") if _has_key(group, name, key.rpartition(".")[2])]:
+        hint = f" It belongs to {' or '.join(f'{group}={name}' for name in owners)}."
+    if group == "model" and "saad_dl." not in settings.get("model", {}).get("_target_", "saad_dl."):
+        hint = f" Add it to your model's config, or write +{key}."
+    return f"{key} is not a setting.{hint}{listing}"
+
+
+def _has_key(group: str, option: str, key: str) -> bool:
+    path = CONF_DIR / group / f"{option}.yaml"
+    return path.exists() and bool(re.search(rf"(?m)^ *{re.escape(key)}:", path.read_text(encoding="utf-8")))
 
 
 def _explain(error: Exception, overrides: Sequence[str], config_name: str) -> str:
@@ -136,5 +157,8 @@ def _explain(error: Exception, overrides: Sequence[str], config_name: str) -> st
             return _unknown_key(unknown[1], to_plain(_compose(groups, config_name)))
         except HydraException:
             return f"{unknown[1]} is not a setting of this command."
+    if several := re.match(r"Ambiguous value for argument '([^=]+)=([^']+)'", str(error)):
+        key, values = several.groups()
+        return f"{key}={values} has several values. Write {key}=[{values}] for a list, or add -m for a run per value."
     lines = [line for line in str(error).splitlines() if line.strip()]
     return " ".join(lines[:2]) + " Settings are written key=value; see --help."

@@ -19,6 +19,8 @@ from saad_dl.experiment.run_folder import read_json
 from saad_dl.experiment.tables import read_table
 from saad_dl.splits import Fold, folds_from_table
 
+_NEEDED_SETTINGS = ("model", "data", "split", "channels", "preprocess", "trainer", "window_s", "seed", "test_overlap")
+
 
 class Run:
     """The results in a run folder, which may have been moved since. `info` is its run.json."""
@@ -46,7 +48,10 @@ class Run:
     def settings(self) -> Settings:
         """config.yaml."""
         try:
-            return dict(yaml.safe_load((self.path / "config.yaml").read_text(encoding="utf-8")))
+            settings = dict(yaml.safe_load((self.path / "config.yaml").read_text(encoding="utf-8")))
+            if missing := [key for key in _NEEDED_SETTINGS if settings.get(key) is None]:
+                raise ValueError(f"it lacks {', '.join(missing)}")
+            return settings
         except (OSError, ValueError, TypeError, yaml.YAMLError) as error:
             raise UserError(f"Cannot read {self.path / 'config.yaml'} ({error}). Repeat the run.") from error
 

@@ -63,9 +63,12 @@ def _checked(settings: Settings) -> Settings:
     """A copy with absolute paths and named groups, after the checks that need no data."""
     settings = {key: dict(value) if isinstance(value, dict) else value for key, value in settings.items()}
     window_lengths(settings["window_s"])
-    check_number("seed", settings["seed"], 0, 2**31, whole=True)
+    check_number("seed", settings["seed"], 0, 2**31 - 1, whole=True)
     check_number("seeds", settings["seeds"], 1, 10_000, whole=True)
     check_number("checkpoint_every_s", settings.get("checkpoint_every_s", 10))
+    for key in ("max_epochs", "min_epochs", "max_steps", "min_steps"):
+        if settings["trainer"].get(key) is not None:
+            check_number(f"trainer.{key}", settings["trainer"][key], -1, whole=True)
     for key in ("train_overlap", "test_overlap"):
         check_number(key, settings[key], 0, 0.99)
     switches = {key: settings.get(key, False) for key in ("pool_subjects", "overwrite", "dry_run", "report")}

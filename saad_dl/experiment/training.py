@@ -19,8 +19,9 @@ from saad_dl.experiment.spreading import slurm
 from saad_dl.experiment.spreading.local_workers import check_local, run_locally
 from saad_dl.experiment.terminal import describe_plan, summarise_data
 from saad_dl.experiment.tracking.tracker import Tracker, open_tracker
+from saad_dl.preprocessing.speech import speech_of
 from saad_dl.processes import exit_on_signals
-from saad_dl.progress import Progress
+from saad_dl.progress import Progress, track
 
 logger = logging.getLogger(__name__)
 
@@ -33,6 +34,8 @@ def run_training(settings: Settings, trials: Sequence[Trial] | None = None) -> R
     plan = make_plan(settings, trials)
     spread = _checked_spread(plan)
     if settings.get("dry_run"):
+        for trial in track(plan.trials, "Reading speech") if plan.decoder.needs_speech else ():
+            speech_of(trial, plan.classes)
         print(describe_plan(plan))
         return None
     if spread != "slurm" or plan.settings["spread"]["wait"]:
@@ -124,8 +127,9 @@ def _submit(plan: Plan, folder: RunFolder, tasks: Sequence[Task], analyse: bool)
 def _told_if_incomplete(plan: Plan, folder: RunFolder) -> Iterator[None]:
     try:
         yield
-    except BaseException:
-        if folder.info.get("status") != "complete":
+    except BaseException as error:
+        worth_resuming = not isinstance(error, UserError) or any(map(folder.is_finished, plan.jobs))
+        if folder.info.get("status") != "complete" and (worth_resuming or slurm.Array.working_on(folder)):
             logger.warning(
                 "The run is incomplete: %d of %d fits are kept in %s. The same command resumes it.",
                 *(sum(map(folder.is_finished, plan.jobs)), len(plan.jobs), folder.path),

@@ -71,7 +71,7 @@ def _checked_curve(window_s: ArrayLike, accuracy: ArrayLike) -> tuple[np.ndarray
     if not (np.isfinite(lengths) & (lengths > 0)).all() or len(np.unique(lengths)) < len(lengths):
         raise UserError(f"window_s={lengths.tolist()} must be distinct positive numbers of seconds.")
     if not ((accuracies >= 0) & (accuracies <= 1)).all():
-        raise UserError(f"accuracy={accuracies.tolist()} must be fractions from 0 to 1, not percentages.")
+        raise UserError(f"accuracy={accuracies.tolist()} must be fractions from 0 to 1, not percentages or NaN.")
     order = lengths.argsort()
     return lengths[order], accuracies[order]
 

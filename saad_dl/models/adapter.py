@@ -116,6 +116,8 @@ class NetworkDecoder(Decoder):
         if not len(val):
             kept = "its starting point" if networks[0].starts_fitted else "its last epoch"
             logger.warning("No validation window of %g s exists, so the network keeps %s.", val.spec.window_s, kept)
+        if context.trainer.get("max_epochs") == 0 and not networks[0].starts_fitted:
+            logger.warning("trainer.max_epochs=0 leaves the network untrained.")
         joined = networks[0] if len(networks) == 1 else type(networks[0]).stack(networks)
         with torch.random.fork_rng(devices=[]):
             members, device = train_network(joined, train, val, seeds, context)

@@ -20,7 +20,7 @@ _LEAST_PROGRESS = 0.01
 
 
 class BestEpoch(pl.Callback):
-    """Keeps each member's weights of lowest validation loss, and stops when all have run out of patience.
+    """Keeps each member's weights of the best validation epoch, and stops when all have run out of patience.
 
     A member that has stopped is no longer looked at, so its result does not depend on the others.
     """
@@ -34,7 +34,7 @@ class BestEpoch(pl.Callback):
         self.val, self.on_epoch = val, on_epoch
         self.members: list[dict[str, Any]] = [
             {"seed": seed, "loss": math.inf, "epoch": 0, "weights": None, "start_right": None, "curve": []}
-            | {"stopped": False}
+            | {"stopped": False, "rank": [0.0, math.inf]}
             for seed in seeds
         ]
         self._right: list[Tensor] = []
@@ -88,8 +88,10 @@ class BestEpoch(pl.Callback):
                 self.on_epoch(member["curve"][-1], epoch / max(expected, epoch))
             if loss < (1 - _LEAST_PROGRESS) * member["loss"]:
                 member["epoch"] = epoch
-            if loss < member["loss"]:
-                member["loss"] = loss
+            member["loss"] = min(member["loss"], loss)
+            rank = [-accuracy if network.keep_best == "accuracy" else 0.0, loss]
+            if math.isfinite(loss) and rank < member["rank"]:
+                member["rank"] = rank
                 if self._beats_start(member, number):
                     member["weights"] = _copy(network.member_state(number))
             waited = epoch - member["epoch"]

@@ -27,6 +27,8 @@ class CNN(Network):
         The filters' length; 0.13 s is 17 samples at 128 Hz.
     init_std
         The spread of the starting weights, 0.5 in the paper. None scales it by each layer's number of inputs.
+    keep_best
+        The paper's is `loss`. On minutes of data the loss rises early, from overconfidence, while accuracy still grows.
     milestones
         The epochs after which SGD's rate is halved.
     """
@@ -46,9 +48,12 @@ class CNN(Network):
         weight_decay: float = 5e-4,
         batch_size: int = 20,
         patience: int | None = None,
+        keep_best: str = "accuracy",
         **signal: Any,
     ) -> None:
-        super().__init__(lr=lr, weight_decay=weight_decay, batch_size=batch_size, patience=patience, **signal)
+        super().__init__(
+            lr=lr, weight_decay=weight_decay, batch_size=batch_size, patience=patience, keep_best=keep_best, **signal
+        )
         check_number("model.n_filters", n_filters, 1, whole=True)
         check_number("model.kernel_s", kernel_s)
         check_number("model.momentum", momentum, 0, 1)

@@ -11,7 +11,7 @@ from torch.nn import functional
 from torchmetrics import MeanMetric
 from torchmetrics.classification import MulticlassAccuracy
 
-from saad_dl.errors import check_number
+from saad_dl.errors import check_choice, check_number
 from saad_dl.preprocessing.windows import Windows
 
 #: Encoded windows and their labels.
@@ -29,6 +29,8 @@ class Network(pl.LightningModule):
         Supplied from the data.
     patience
         Stop after this many epochs without a validation loss 1% below the best; None trains for all epochs.
+    keep_best
+        Keep the epoch with the best validation `loss`, or `accuracy` with ties going to the lower loss.
     """
 
     #: Whether `stack` can join several seeds.
@@ -51,6 +53,7 @@ class Network(pl.LightningModule):
         weight_decay: float = 0.0,
         batch_size: int = 32,
         patience: int | None = 10,
+        keep_best: str = "loss",
     ) -> None:
         super().__init__()
         check_number("model.lr", lr)
@@ -58,6 +61,8 @@ class Network(pl.LightningModule):
         check_number("model.batch_size", batch_size, 1, whole=True)
         if patience is not None:
             check_number("model.patience", patience, 1, whole=True)
+        check_choice("model.keep_best", keep_best, ["loss", "accuracy"])
+        self.keep_best = keep_best
         self.n_chans, self.n_times, self.n_outputs, self.sfreq = n_chans, n_times, n_outputs, sfreq
         self.lr, self.weight_decay, self.batch_size, self.patience = lr, weight_decay, batch_size, patience
         #: Samples before and after each window that the input includes.

@@ -136,3 +136,11 @@ def test_riemann_features_are_pyriemanns_pipeline():
     covariances = Covariances("lwf", assume_centered=True).transform(windows.gather().astype(float))
     space = TangentSpace({"mean": "logeuclid", "map": "riemann"})
     np.testing.assert_allclose(decoder.features(windows), space.fit_transform(covariances), atol=1e-6)
+
+
+@pytest.mark.filterwarnings("error")
+def test_seconds_of_many_channels_give_finite_results():
+    mixing = np.random.default_rng(1).standard_normal((128, 128))
+    arrays, labels = recordings(0, n=4, seconds=2, mixing=mixing)
+    decoder = fit(FBCSPDecoder(), arrays, labels, window_s=0.25)
+    assert np.isfinite(decoder.predict(windows_of(*recordings(1, n=2, seconds=2, mixing=mixing))).proba).all()

@@ -7,7 +7,7 @@ from scipy import io, linalg, signal
 
 import saad_dl
 from saad_dl.baselines.fbcsp import FBCSPDecoder
-from saad_dl.data import read_recordings, trial_from_array
+from saad_dl.data import read_recordings, trial_from_array, trials_from_raw
 from saad_dl.data.screening import screen_trials
 from tests.small import fold_windows
 
@@ -56,3 +56,12 @@ def test_least_squares_finds_the_attended_talker(real_data, tmp_path):
     assert rows["r_female"].mean() == pytest.approx(0.087, abs=0.02)
     assert rows["r_male"].mean() == pytest.approx(0.045, abs=0.02)
     assert len(rows) == 30 and (rows["predicted"] == "female").sum() >= 19
+
+
+@pytest.mark.parametrize("model", ["fbcsp", "csp_net"])
+def test_a_few_seconds_of_a_real_file_train(real_data, tmp_path, model):
+    raw = mne.io.read_raw(next((real_data / "formats" / "edf_tuat").glob("*.edf")), verbose="error")
+    raw.set_annotations(mne.Annotations([0, 1.5, 3, 4.5], 1.5, ["T1", "T2"] * 2))
+    trials = trials_from_raw(raw, EVENTS, trial_per_event=True)
+    run = saad_dl.train(model, trials, window_s=0.5, report=False, output_dir=tmp_path)
+    assert len(run.predictions) == 12 and run.predictions["p_left"].between(0, 1).all()

@@ -37,7 +37,9 @@ def test_help_shows_examples_and_choices_without_heavy_imports():
         ("trainer.max_epoch=2", "Did you mean 'trainer.max_epochs'"),
         ("window_s=abc", "window_s=abc must be a number"),
         ("window_s=[]", "window_s"),
-        ("window_s=1,2", "window_s"),
+        ("window_s=1,2", "Write window_s=[1,2]"),
+        ("data.table=t.csv", "belongs to data=recordings"),
+        ("trainer.max_epochs=2.5", "whole number"),
         ("seeds=0", "seeds=0"),
         ("pool_subjects=maybe", "true or false"),
         ("data=recordings", "data.table"),
@@ -119,3 +121,36 @@ def test_a_killed_run_resumes_to_the_same_result(command, tmp_path):
     assert status == 0 and "already finished" in errors
     command(train, *arguments, "checkpoint_every_s=100", "output_dir=whole")
     pd.testing.assert_frame_equal(Run("killed").predictions, Run("whole").predictions, check_exact=True)
+
+
+def test_ones_own_config_gives_the_name_and_its_mistakes_are_explained(command, tmp_path):
+    (tmp_path / "conf" / "model").mkdir(parents=True)
+    configs = {
+        "mine": "_target_: saad_dl.baselines.riemann.RiemannDecoder",
+        "crooked": "a: 1\n  b: 2",
+        "flat": "_target_: sklearn.linear_model.LogisticRegression",
+    }
+    for name, text in configs.items():
+        (tmp_path / "conf" / "model" / f"{name}.yaml").write_text(text)
+    assert command(train, "model=mine", *SMALL_ARGUMENTS, "output_dir=a")[0] == 0 and Run("a").info["name"] == "mine"
+    assert "not valid YAML" in command(train, "model=crooked")[2]
+    errors = command(train, "model=flat", *SMALL_ARGUMENTS)[2]
+    assert "takes flat features" in errors and "resumes" not in errors
+    assert "+model.C" in command(train, "model=flat", "model.C=2")[2]
+    assert "baselines=fbscp is unknown" in command(evaluate, "runs=[a]", "baselines=[fbscp]")[2]
+    (tmp_path / "a" / "config.yaml").write_text("name: null")
+    assert "config.yaml (it lacks model" in command(evaluate, "runs=[a]")[2]
+
+
+def test_a_talker_who_is_never_attended_counts_and_a_dry_run_finds_short_audio(command, tmp_path):
+    rows = ["file,subject,label,audio_female,audio_male"]
+    for trial in small_trials(trial_s=6):
+        raw_of(trial).save(f"{trial.name}_raw.fif", verbose="error")
+        rows.append(f"{trial.name}_raw.fif,1,female,f.wav,m.wav")
+    (tmp_path / "t.csv").write_text("\n".join(rows))
+    arguments = ["model=least_squares", "data=recordings", "data.table=t.csv", "report=false"]
+    layouts.write_wav(tmp_path / "f.wav", 6, 0)
+    layouts.write_wav(tmp_path / "m.wav", 2, 1)
+    assert "m.wav ends at 2.0 s" in command(train, *arguments, "dry_run=true")[2]
+    layouts.write_wav(tmp_path / "m.wav", 6, 1)
+    assert command(train, *arguments, "output_dir=a")[0] == 0 and "r_male" in Run("a").predictions

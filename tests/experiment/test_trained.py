@@ -2,7 +2,7 @@ import json
 import pickle
 import shutil
 from dataclasses import replace
-from functools import cache
+from functools import cache, partial
 from itertools import pairwise
 
 import numpy as np
@@ -130,7 +130,9 @@ def test_streamed_equals_offline_for_any_chunks_and_never_reads_ahead(trained, m
     streamed = pd.concat(tables, ignore_index=True)
     pd.testing.assert_frame_equal(streamed, offline, atol=1e-3, check_dtype=False)
     assert sum(map(len, tables[:-1])) == 10
-    early = decoder.predict(raw.copy().crop(0, 5, include_tmax=False), smoothing="forward", speech=speech_for(model))
+    early = decoder.predict(
+        raw.copy().crop(0, 5, include_tmax=False), smoothing="forward", speech=speech_for(model, 0, 640)
+    )
     pd.testing.assert_frame_equal(early, offline[:5], atol=1e-3)
 
 
@@ -194,3 +196,14 @@ def test_speech_and_signals_that_cannot_be_right_are_refused(trained, tmp_path):
 def test_a_refit_names_a_subject_with_one_class(trained):
     with pytest.raises(UserError, match="S2 has one class"):
         load_decoder(trained("fbcsp")).refit(small_trials(n_subjects=2)[:5])
+
+
+def test_microvolts_and_too_low_a_rate_are_warned_of(trained, caplog):
+    decoder, raw = load_decoder(trained("fbcsp", True)), raw_of(TRIAL)
+    for factor in (1, 1e6):
+        caplog.clear()
+        decoder.stream(128, raw.ch_names).push(raw.get_data() * factor)
+        decoder.predict(raw.copy().apply_function(partial(np.multiply, factor)))
+        assert caplog.text.count("in volts") == (0 if factor == 1 else 2)
+    decoder.predict(raw.resample(40, verbose="error"))
+    assert "At 40 Hz" in caplog.text

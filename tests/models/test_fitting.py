@@ -47,13 +47,23 @@ def test_an_interrupted_fit_resumes_from_its_last_epoch_to_the_same_weights(tmp_
 
 
 def test_the_best_validation_epoch_is_kept_and_patience_stops():
-    plan, train, val, _ = fold_windows("cnn", small_trials(attention=0), {"model.patience": 3})
+    plan, train, val, _ = fold_windows(
+        "cnn", small_trials(attention=0), {"model.patience": 3, "model.keep_best": "loss"}
+    )
     decoder = plan.decoder.fit(train, val, 0, FitContext({"max_epochs": 100}))
     losses = [row["val_loss"] for row in decoder.curve]
     progress = [epoch for epoch, loss in enumerate(losses) if loss < 0.99 * min(losses[:epoch], default=np.inf)]
     assert len(losses) == progress[-1] + 1 + 3
     kept = -np.log(decoder.predict(val).proba[np.arange(len(val)), val.y]).mean()
     assert kept == pytest.approx(min(losses), rel=1e-4)
+
+
+def test_the_cnn_keeps_its_most_accurate_validation_epoch():
+    plan, train, val, _ = fold_windows("cnn", small_trials(trial_s=60, attention=0.5))
+    decoder = plan.decoder.fit(train, val, 0, FitContext({"max_epochs": 30}))
+    best = min(decoder.curve, key=lambda row: (-row["val_accuracy"], row["val_loss"]))
+    kept = -np.log(decoder.predict(val).proba[np.arange(len(val)), val.y]).mean()
+    assert kept == pytest.approx(best["val_loss"], rel=1e-4) and kept > min(row["val_loss"] for row in decoder.curve)
 
 
 def test_resident_and_memory_mapped_batches_are_equal(monkeypatch):

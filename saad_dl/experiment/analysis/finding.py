@@ -78,8 +78,8 @@ def notes(results: Results) -> list[str]:
     switches = smoothing[smoothing["varied"].isna()].groupby("model", sort=False)["n_switches"].sum()
     note(
         switches.index[switches == 0],
-        "The test windows of {} hold no attention switch, so a smoother scores well by never moving; "
-        "smoothing.switch_every_s=60 adds artificial ones.",
+        "The test windows of {} hold no attention switch between adjacent windows, "
+        "so a smoother scores well by never moving; smoothing.switch_every_s=60 adds artificial ones.",
     )
     note(
         smoothing["model"][smoothing["switches"] == "spliced"],

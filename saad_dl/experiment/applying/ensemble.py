@@ -1,5 +1,6 @@
 """Deciding on a continuous recording with several fitted decoders at once."""
 
+import logging
 from collections.abc import Sequence
 
 import numpy as np
@@ -7,12 +8,29 @@ import pandas as pd
 
 from saad_dl.decoding import Prediction
 from saad_dl.experiment.predictions import decision_columns
+from saad_dl.preprocessing.pipeline import Pipeline, robust_gain
 from saad_dl.preprocessing.windows import UNLABELLED, InputSpec, Piece, Signal, Windows, to_samples
+
+logger = logging.getLogger(__name__)
 
 
 def default_p_switch(p_switch: float | None, spec: InputSpec) -> float:
     """Heintz et al.'s 0.001 per second, unless another is given."""
     return 0.001 * spec.window_s if p_switch is None else p_switch
+
+
+def warn_if_unlike_training(pipeline: Pipeline, scaled: np.ndarray, sfreq: float) -> None:
+    """Name what makes decisions constant without any error: another unit, or a rate too low for the band."""
+    settings = pipeline.settings
+    highest_hz = min((settings.band_hz or [None, None])[1] or np.inf, settings.sfreq / 2)
+    if sfreq < min(2 * highest_hz, pipeline.recorded_sfreq or np.inf):
+        logger.warning(
+            "At %g Hz the recording lacks frequencies up to %g Hz, which the decoder reads.", sfreq, highest_hz
+        )
+    if settings.scale == "subject" and np.median(np.abs(scaled[:, :: max(scaled.shape[1] // 1000, 1)])) > 0:
+        size = 1 / robust_gain([scaled])
+        if not 1 / 20 < size < 20:
+            logger.warning("The signal is %.2g times as large as the training data. Check that it is in volts.", size)
 
 
 def grid_windows(signal: Signal, spec: InputSpec, first: int = 0, dropped: int = 0) -> Windows:

@@ -4,6 +4,7 @@ import copy
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import yaml
 
@@ -85,7 +86,7 @@ def fine_tune(source: TrainedDecoder, data: Sequence[Trial], max_epochs: int, lr
         train, val = FoldData(fold, by_key, pipeline, ()).training_windows(old.decoder.spec, settings["train_overlap"])
         decoder = copy.copy(old.decoder)
         decoder.start = old.decoder.get_state()
-        network = old.decoder.network_
+        network: Any = old.decoder.network_
         decoder.settings = decoder.settings | {"lr": network.lr / 10 if lr is None else lr}
         decoder.settings |= {"band_lr": network.band_lr / 10} if hasattr(network, "band_lr") else {}
         tuned = replace(old, decoder=decoder.fit(train, val, job.seed, context), pipeline=pipeline)

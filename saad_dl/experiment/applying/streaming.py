@@ -9,7 +9,13 @@ import pandas as pd
 from saad_dl.data.trial import normalise_label
 from saad_dl.decoding import Prediction
 from saad_dl.errors import UserError, check_choice, check_number
-from saad_dl.experiment.applying.ensemble import decision_table, default_p_switch, grid_windows, mean_prediction
+from saad_dl.experiment.applying.ensemble import (
+    decision_table,
+    default_p_switch,
+    grid_windows,
+    mean_prediction,
+    warn_if_unlike_training,
+)
 from saad_dl.experiment.decoder_file import FittedDecoder
 from saad_dl.preprocessing.chain import CausalChain
 from saad_dl.preprocessing.pipeline import Pipeline
@@ -77,7 +83,7 @@ class Stream:
         self._speech = np.empty((len(classes), 0), np.float32)
         self._filter = ForwardFilter(len(classes), default_p_switch(p_switch, self._spec)) if smoothing else None
         self._history = max(fitted.decoder.context_samples()[0] for fitted in members)
-        self._n_decided = self._n_dropped = 0
+        self._n_decided, self._n_dropped, self._checked = 0, 0, False
         nothing = np.empty((0, len(classes)))
         self._no_rows = decision_table(
             np.empty(0), Prediction(nothing, nothing if first.decoder.needs_speech else None), classes
@@ -106,6 +112,10 @@ class Stream:
                 return self._no_rows.copy()
             predictions.append((fitted.decoder.predict(windows), fitted.decoder.spec.classes))
         self._n_decided += len(windows)
+        # By then the filters have settled.
+        if not self._checked and self._n_decided * self._spec.window_s >= 3:
+            warn_if_unlike_training(fitted.pipeline, lane.samples * gain, self.sfreq)
+            self._checked = True
         self._drop_old_samples()
         prediction = mean_prediction(predictions, self._classes)
         if self._filter:

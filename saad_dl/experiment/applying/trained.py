@@ -11,10 +11,17 @@ import pandas as pd
 
 from saad_dl.data.listing import listed
 from saad_dl.data.trial import Channel, Speech, Trial, natural_key, normalise_label, pick_subjects
-from saad_dl.errors import UserError, check_choice
-from saad_dl.experiment.applying.ensemble import decision_table, default_p_switch, grid_windows, mean_prediction
+from saad_dl.decoding import Prediction
+from saad_dl.errors import UserError, check_choice, check_number
+from saad_dl.experiment.applying.ensemble import (
+    decision_table,
+    default_p_switch,
+    grid_windows,
+    mean_prediction,
+    warn_if_unlike_training,
+)
 from saad_dl.experiment.applying.streaming import Stream
-from saad_dl.experiment.config import Settings
+from saad_dl.experiment.config import Settings, plain_value
 from saad_dl.experiment.decoder_file import FittedDecoder
 from saad_dl.experiment.finished_run import Run
 from saad_dl.experiment.plan import Job
@@ -95,6 +102,7 @@ class TrainedDecoder:
             raise UserError(f"There is a decoder per subject; say which with subject=, from {', '.join(subjects)}.")
         lengths = ", ".join(f"{length:g}" for length in sorted({job.window_s for job in jobs}))
         if window_s is not None:
+            check_number("window_s", plain_value(window_s))
             if not (jobs := [job for job in jobs if np.isclose(job.window_s, window_s)]):
                 raise UserError(f"window_s={window_s:g} has no decoder. Choose from {lengths}.")
         elif "," in lengths and must_be_one:
@@ -141,7 +149,8 @@ class TrainedDecoder:
         members = [self.member(job) for job in self.select(subject, window_s)]
         trial = _as_trial(recording, members, speech)
         trial = replace(trial, subject=self._known_as(subject, members))
-        predictions, signals = [], {}
+        predictions: list[tuple[Prediction, Sequence[str]]] = []
+        signals = {}
         for fitted in members:
             spec, pipeline = fitted.decoder.spec, fitted.pipeline
             if fitted.decoder.needs_speech and len(set(trial.speech_labels) & set(spec.classes)) < 2:
@@ -154,6 +163,8 @@ class TrainedDecoder:
                     trial, spec.classes if fitted.decoder.needs_speech else (), cached=False
                 )
             signal = replace(signals[shared], gain=pipeline.gain_for(trial.subject))
+            if not predictions:
+                warn_if_unlike_training(pipeline, signal.data * signal.gain, trial.sfreq)
             windows = grid_windows(signal, spec)
             if not len(windows):
                 raise UserError(f"The recording is shorter than one window of {spec.window_s:g} s.")

@@ -10,12 +10,12 @@ from typing import Any
 import yaml
 
 from saad_dl.data.trial import Trial
-from saad_dl.errors import UserError, check_switch
+from saad_dl.errors import UserError, check_choice, check_switch
 from saad_dl.experiment.analysis.results import ModelInfo, Results, check_smoothing, write_results
 from saad_dl.experiment.analysis.sources import Source, analyse_sources, join, source_of
 from saad_dl.experiment.audit import Audit, check_audit, run_audit
 from saad_dl.experiment.building import data_fingerprint, load_trials
-from saad_dl.experiment.config import Settings, compose_settings
+from saad_dl.experiment.config import Settings, choices, compose_settings
 from saad_dl.experiment.evaluation.foreign import read_predictions
 from saad_dl.experiment.evaluation.rescoring import check_retests, retest, score_on
 from saad_dl.experiment.finished_run import Run, newest_run
@@ -204,6 +204,7 @@ def _plan_baselines(settings: Settings, runs: Sequence[Run], data: RunData) -> l
         groups.setdefault(_protocol(run), []).append(run)
     plans = []
     for name in ["fbcsp"] if by_default else dict.fromkeys(map(str, as_list(settings["baselines"]))):
+        check_choice("baselines", name, choices("model"))
         own = compose_settings([f"model={name}"])
         for group in groups.values():
             if by_default and any(run.settings["model"]["name"] == name for run in group):

@@ -28,7 +28,7 @@ def signals_for(fitted: FittedDecoder, spans: Sequence[Span], trials: Sequence[T
     return FoldData(Fold(tuple(spans)), {trial.key: trial for trial in trials}, fitted.pipeline, speech_classes)
 
 
-def check_retests(retests: Any, runs: Sequence[Run]) -> None:
+def check_retests(retests: Any, runs: Sequence[Run] = ()) -> None:
     """Refuse a `retest` setting that does not map names to filters which each run can add to its own."""
     if retests is None:
         return
@@ -89,6 +89,9 @@ def score_on(run: Run, trials: Sequence[Trial]) -> Source:
 
     seen = sum(trial.fingerprint in set(run.info["signals"]) for trial in trials)
     caveats = [f"{seen} of these trials were in the run's own data, so they are no test."] if seen else []
+    simulated = any(trial.simulated for trial in trials)
+    if run.info["simulated"] and not simulated:
+        caveats.append("The decoders were trained on simulated data.")
     own = {span.subject for fold in run.folds for span in fold.spans}
     if not seen and (same := own & set(subjects_of(trials))):
         caveats.append(f"Subject {listed(same)} is taken to be the same person as in the run, since the name is.")
@@ -96,7 +99,7 @@ def score_on(run: Run, trials: Sequence[Trial]) -> Source:
         info_of(run),
         split=f"Trained in {run.path.name} and tested on other data, with the folds' decoders averaged.",
         folds_id=digest(run.info["folds_id"], data_fingerprint(trials)),
-        simulated=run.info["simulated"] or any(trial.simulated for trial in trials),
+        simulated=simulated,
         shares_trials=bool(seen),
         caveats=[*caveats, *fitted.pipeline.settings.caveats(), *decoder.caveats()],
     )
