@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 
+import torch
 from torch import Tensor
 from torch.nn import functional
 from torch.nn.grad import conv2d_weight
@@ -24,17 +25,26 @@ def pooled_convolution(windows: Tensor, filters: Tensor, bias: Tensor) -> tuple[
 
 
 def _by_convolution(samples: Tensor, filters: Tensor, bias: Tensor) -> tuple[Tensor, Backward]:
-    # Channels stay last in memory throughout, which spares every reordering.
-    image, kernels = samples[:, None].permute(0, 3, 1, 2), filters[:, None].permute(0, 3, 1, 2)
-    outputs = functional.conv2d(image, kernels, bias)
-    rectified = outputs.permute(0, 2, 3, 1).relu_()
+    (n_filters, n_lags, n_chans), (n_windows, n_padded, _) = filters.shape, samples.shape
+    # Two samples at a time count as one of twice the channels, and each filter comes once per phase. That fills the
+    # kernels' blocks of 16 better, and costs no copy of the samples, whose channels stay last in memory.
+    n_phases = 2 if n_padded % 2 == 0 and n_lags % 2 else 1
+    delayed = filters.new_zeros(n_phases, n_filters, n_lags + n_phases - 1, n_chans)
+    for phase in range(n_phases):
+        delayed[phase, :, phase : phase + n_lags] = filters
+    image = samples.view(n_windows, 1, -1, n_phases * n_chans).permute(0, 3, 1, 2)
+    kernels = delayed.view(n_phases * n_filters, 1, -1, n_phases * n_chans).permute(0, 3, 1, 2)
+    outputs = functional.conv2d(image, kernels, torch.cat([bias] * n_phases)).permute(0, 2, 3, 1).contiguous()
+    rectified = outputs.view(n_windows, -1, n_filters).relu_()
 
     def backward(gradient: Tensor) -> tuple[Tensor, Tensor]:
-        rectified.sign_().mul_((gradient.T / rectified.shape[2]).contiguous()[:, None, None])
-        of_kernels = conv2d_weight(image, kernels.shape, outputs)
-        return of_kernels.permute(0, 2, 3, 1)[:, 0].contiguous(), rectified.sum(dim=(0, 1, 2))
+        rectified.sign_().mul_((gradient.T / rectified.shape[1]).contiguous()[:, None])
+        of_kernels = conv2d_weight(image, kernels.shape, outputs.permute(0, 3, 1, 2))
+        of_delayed = of_kernels.permute(0, 2, 3, 1).reshape(delayed.shape)
+        of_filters = of_delayed[0, :, :n_lags] + of_delayed[1, :, 1:] if n_phases == 2 else of_delayed[0].contiguous()
+        return of_filters, rectified.sum(dim=(0, 1))
 
-    return rectified.mean(dim=(1, 2)).T, backward
+    return rectified.mean(dim=1).T, backward
 
 
 def _by_product(samples: Tensor, filters: Tensor, bias: Tensor) -> tuple[Tensor, Backward]:
