@@ -8,6 +8,8 @@ from concurrent.futures import ProcessPoolExecutor
 from dataclasses import replace
 from pathlib import Path
 
+import numpy as np
+
 from benchmarks.timing import empty_cache
 from saad_dl.data import simulate
 from saad_dl.experiment.api import training_settings
@@ -22,7 +24,7 @@ def _private_gb() -> float:
 
 
 def _fit(n_subjects: int) -> tuple[float, float]:
-    """Seconds of the second epoch, and the peak private gigabytes from preprocessing to stored predictions."""
+    """Median seconds of epochs 2 to 4, and the peak private gigabytes from preprocessing to stored predictions."""
     peak, ends = [0.0], []
 
     def watch() -> None:
@@ -35,12 +37,12 @@ def _fit(n_subjects: int) -> tuple[float, float]:
     trials = simulate(n_subjects=n_subjects, trial_s=360)
     signal = trials[0].load_signal()
     trials = [replace(trial, load_signal=signal.view) for trial in trials]
-    changes = {"trainer.max_epochs": 2, "preprocess.band_hz": None}
+    changes = {"trainer.max_epochs": 4, "preprocess.band_hz": None}
     with empty_cache() as folder:
         plan = make_plan(training_settings("cnn", "simulated", "leave_trial_out", changes), trials)
         preprocess_all(plan, plan.tasks[:1])
         Worker(plan, RunFolder(folder / "run")).run(plan.tasks[0], lambda *_: ends.append(time.perf_counter()))
-    return ends[1] - ends[0], peak[0]
+    return float(np.median(np.diff(ends))), peak[0]
 
 
 def measure() -> list[dict]:

@@ -35,9 +35,3 @@ def measure(n_subjects: int = 2, n_epochs: int = 45, trial_s: float = 60) -> lis
             "target": 1.6,
         }
     ]
-
-
-if __name__ == "__main__":
-    for row in measure():
-        ours, theirs = row["ours_s"], row["peer_s"]
-        print(f"{row['work']}: {ours:.1f} s, {row['peer']} {theirs:.1f} s, {theirs / ours:.2f}x")
