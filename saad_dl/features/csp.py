@@ -26,12 +26,7 @@ def window_means(values: np.ndarray, starts: np.ndarray, n_times: int) -> np.nda
         return values[..., starts].astype(float)
     # Summing once between all window edges makes overlapping windows as cheap as adjacent ones.
     edges = np.union1d(starts, starts + n_times)
-    covered, gaps = values[..., edges[0] : edges[-1]], np.diff(edges)
-    if (gaps == gaps[0]).all():
-        # A product sums several times faster than reduceat.
-        parts = covered.reshape(*values.shape[:-1], len(gaps), gaps[0]) @ np.ones(gaps[0], values.dtype)
-    else:
-        parts = np.add.reduceat(covered, edges[:-1] - edges[0], axis=-1)
+    parts = np.add.reduceat(values[..., : edges[-1]], edges[:-1], axis=-1)
     running = np.zeros((*values.shape[:-1], len(edges)))
     np.cumsum(parts, axis=-1, dtype=float, out=running[..., 1:])
     first, last = np.searchsorted(edges, starts), np.searchsorted(edges, starts + n_times)
