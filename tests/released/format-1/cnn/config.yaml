@@ -109,6 +109,7 @@ model:
   weight_decay: 0.0005
   batch_size: 20
   patience: null
+  keep_best: accuracy
 logger:
   name: csv
 spread:
