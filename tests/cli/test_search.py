@@ -68,12 +68,12 @@ def test_workers_share_one_study(launcher, monkeypatch):
 
     left, finish = [], Search.finish
     monkeypatch.setattr(Search, "finish", lambda self: (left.append(self.study.unfinished()), finish(self))[1])
-    words = ["-m", "sweep=toy", *TINY, "sweep.workers=2", "sweep.n_trials=4", "output_dir=shared"]
+    words = ["-m", "sweep=toy", *TINY, "sweep.workers=2", "sweep.n_trials=4", "output_dir=joint"]
     try:
         run_program([*words, *launcher], monkeypatch)
     finally:
         end_idle_processes()
-    ranking = read_table("shared/ranking.csv")
+    ranking = read_table("joint/ranking.csv")
     assert left == [0]
     assert list(ranking["state"]) == ["complete"] * 4 and ranking["model.sharpness"].is_unique
 
