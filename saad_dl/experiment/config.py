@@ -141,7 +141,8 @@ def _unknown_key(key: str, settings: Settings) -> str:
     if owners := [name for name in choices(group or ".") if _has_key(group, name, key.rpartition(".")[2])]:
         hint = f" It belongs to {' or '.join(f'{group}={name}' for name in owners)}."
     if group == "model" and "saad_dl." not in settings.get("model", {}).get("_target_", "saad_dl."):
-        hint = f" Add it to your model's config, or write +{key}."
+        hint = suggestion(key, {f"model.{name}" for name in siblings} - {"model.name"})
+        hint += f" A new key goes in your model's config, or is written +{key}."
     return f"{key} is not a setting.{hint}{listing}"
 
 

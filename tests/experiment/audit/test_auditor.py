@@ -200,7 +200,7 @@ def test_congruent_conditions_are_set_against_the_others(tmp_path):
     assert found["eyes_alone_congruent"]["accuracy"] > 0.9
     assert found["congruent"]["accuracy"] > found["incongruent"]["accuracy"] + 0.2
 
-    renamed = written(evaluate(tmp_path, run, trials, congruent_conditions=["NoVisuals"]))["fbcsp"]["gaze"]
+    renamed = written(evaluate(tmp_path / "renamed", run, trials, congruent_conditions=["NoVisuals"]))["fbcsp"]["gaze"]
     assert renamed["congruent_minus_incongruent"]["difference"] < 0
     with pytest.raises(UserError, match="Did you mean 'FixedVideo'"):
         evaluate(tmp_path, run, trials, congruent_conditions="FixVideo")
