@@ -6,7 +6,7 @@ import sys
 
 from benchmarks.timing import empty_cache
 from saad_dl.errors import check_choice
-from saad_dl.experiment.terminal import text_table
+from saad_dl.runs.terminal import text_table
 
 NAMES = ["networks", "kernels", "fbcsp", "smoothing", "spread", "streaming", "commands", "scale"]
 

@@ -15,7 +15,7 @@ import time
 from pathlib import Path
 
 import saad_dl
-from saad_dl.experiment.audit import CHECKS
+from saad_dl.evaluation.audit import CHECKS
 from saad_dl.progress import track
 from saad_dl.storage import digest, write_json
 

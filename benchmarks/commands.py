@@ -4,10 +4,10 @@ import statistics
 from dataclasses import replace
 
 from benchmarks.timing import empty_cache, median_s, run_program
+from saad_dl.api import training_settings
 from saad_dl.data import simulate
-from saad_dl.experiment.api import training_settings
-from saad_dl.experiment.fitting import FoldData, preprocess_all
-from saad_dl.experiment.planning import make_plan
+from saad_dl.runs.jobs import FoldData, preprocess_all
+from saad_dl.runs.plan import make_plan
 
 KUL_SIZED = ["data.n_subjects=1", "data.n_trials=12", "data.trial_s=360"]
 

@@ -13,12 +13,12 @@ from scipy import signal
 from sklearn.discriminant_analysis import LinearDiscriminantAnalysis
 
 from benchmarks.timing import median_s
+from saad_dl.api import training_settings
 from saad_dl.data import simulate
 from saad_dl.decoding.memo import ACROSS_FOLDS, WITHIN_FOLD
-from saad_dl.experiment.api import training_settings
-from saad_dl.experiment.fitting import FoldData
-from saad_dl.experiment.planning import make_plan
 from saad_dl.features.filterbank import GEIRNAERT_BANDS_HZ
+from saad_dl.runs.jobs import FoldData
+from saad_dl.runs.plan import make_plan
 
 WINDOWS_S = [1, 2, 5, 10, 20, 30, 60]
 SETTINGS = {

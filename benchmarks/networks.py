@@ -12,13 +12,13 @@ from torch.utils.data import DataLoader, TensorDataset
 from torchmetrics.classification import MulticlassAccuracy
 
 from benchmarks.timing import median_s
+from saad_dl.api import training_settings
 from saad_dl.data import simulate
 from saad_dl.decoding import FitContext
-from saad_dl.experiment.api import training_settings
-from saad_dl.experiment.fitting import FoldData
-from saad_dl.experiment.planning import make_plan
 from saad_dl.features.topomaps import interpolation_matrix, pixel_grid, project
-from saad_dl.models.training import quiet_lightning
+from saad_dl.runs.jobs import FoldData
+from saad_dl.runs.plan import make_plan
+from saad_dl.training.fit import quiet_lightning
 
 
 class Plain(pl.LightningModule):

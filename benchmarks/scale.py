@@ -11,11 +11,11 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks.timing import empty_cache
+from saad_dl.api import training_settings
 from saad_dl.data import simulate
-from saad_dl.experiment.api import training_settings
-from saad_dl.experiment.fitting import Worker, preprocess_all
-from saad_dl.experiment.planning import make_plan
-from saad_dl.experiment.run_folder import RunFolder
+from saad_dl.runs.folder import RunFolder
+from saad_dl.runs.jobs import Worker, preprocess_all
+from saad_dl.runs.plan import make_plan
 
 
 def _private_gb() -> float:

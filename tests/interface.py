@@ -1,4 +1,4 @@
-"""Describe all that the package offers. To record a release: `python tests/interface.py > tests/released/<name>.json`."""
+"""Describe all that the package offers. Run as a script, it prints the record of a release for tests/released/."""
 
 import ast
 import importlib

@@ -5,11 +5,11 @@ from dataclasses import replace
 import numpy as np
 
 import saad_dl
+from saad_dl.api import training_settings
 from saad_dl.data import Channel, Stretch, simulate
-from saad_dl.experiment.api import training_settings
-from saad_dl.experiment.fitting import FoldData
-from saad_dl.experiment.planning import make_plan
 from saad_dl.preprocessing.windows import InputSpec, Signal, cut_windows
+from saad_dl.runs.jobs import FoldData
+from saad_dl.runs.plan import make_plan
 
 SIZE = {"n_subjects": 1, "n_trials": 4, "trial_s": 14, "montage": "biosemi16"}
 SMALL = {f"data.{key}": value for key, value in SIZE.items()} | {"trainer.max_epochs": 2, "report": False}

@@ -11,9 +11,9 @@ import yaml
 from threadpoolctl import threadpool_limits
 
 import saad_dl
+from saad_dl.config.compose import CONF_DIR, compose_settings, set_key
 from saad_dl.decoding import Decoder, Prediction
 from saad_dl.errors import UserError
-from saad_dl.experiment.config import CONF_DIR, compose_settings, set_key
 
 ROOT = Path(__file__).parents[1]
 TINY = {

@@ -11,7 +11,7 @@ import pytest
 from saad_dl.cli import evaluate, predict, train
 from saad_dl.cli.hydra_app import split_arguments
 from saad_dl.cli.overrides import first_of_sweep
-from saad_dl.experiment.config import compose_settings
+from saad_dl.config.compose import compose_settings
 from tests.data.layouts import write_kul
 from tests.small import raw_of, small_trials
 

@@ -11,8 +11,8 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from saad_dl.experiment.finished_run import Run
-from saad_dl.experiment.run_folder import read_json
+from saad_dl.runs.finished import Run
+from saad_dl.runs.folder import read_json
 from tests.small import SMALL_ARGUMENTS, raw_of, small_trials
 
 ROOT = Path(__file__).parents[1]

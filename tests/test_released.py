@@ -1,5 +1,7 @@
-"""Run folders written by released versions, from simulated data. They must open in every later one, unchanged."""
+"""What released versions offered and wrote, from simulated data. All of it must work in every later one."""
 
+import importlib
+import json
 import shutil
 from pathlib import Path
 
@@ -9,10 +11,13 @@ import pandas as pd
 import pytest
 
 import saad_dl
-from saad_dl.experiment.config import choices
+from saad_dl.config.compose import choices
+from saad_dl.decoding.targets import import_target
+from tests import interface
 
 RELEASED = Path(__file__).parent / "released"
 RUNS = sorted(path.parent for path in RELEASED.glob("format-*/*/run.json"))
+RECORD = json.loads((RELEASED / "interface-0.1.0.json").read_text())
 
 
 def test_the_first_format_has_a_run_of_each_model_of_its_time():
@@ -31,3 +36,68 @@ def test_it_evaluates_and_predicts_as_it_did(path, tmp_path):
     table = saad_dl.load_decoder(copy).predict(raw, speech=speech)
     expected = pd.read_csv(path.parent / f"{path.name}.csv")
     pd.testing.assert_frame_equal(table, expected, atol=2e-3, check_dtype=False)
+
+
+def breaks(then, now):
+    """Why a call that fitted the parameters `then` may not fit those of `now`."""
+    if then is None or now is None:
+        return []
+    by_name = {name: (kind, default) for name, kind, default in now}
+    kinds, problems = {kind for _, kind, _ in now}, []
+    for place, (name, kind, default) in enumerate(then):
+        if kind.startswith("VAR_"):
+            problems += [f"lost *{name}"] * (kind not in kinds)
+        elif name not in by_name:
+            caught = "VAR_KEYWORD" in kinds and (kind == "KEYWORD_ONLY" or "VAR_POSITIONAL" in kinds)
+            problems += [f"lost {name}"] * (not caught and kind != "POSITIONAL_ONLY" and name != "self")
+        elif kind != "KEYWORD_ONLY" and (by_name[name][0] == "KEYWORD_ONLY" or list(by_name).index(name) != place):
+            problems.append(f"moved {name}")
+        elif default is not None and by_name[name][1] != default:
+            problems.append(f"changed the default of {name}")
+    known = {name for name, _, _ in then} | {"self"}
+    needed = [name for name, kind, default in now if default is None and not kind.startswith("VAR_")]
+    return problems + [f"needs {name}" for name in needed if name not in known]
+
+
+def test_a_changed_signature_is_noticed():
+    then = interface.parameters(lambda a, b=1, *, c=2: 0)
+    assert not breaks(then, interface.parameters(lambda a, b=1, d=3, *, c=2: 0))
+    for now in (lambda a, *, c=2: 0, lambda b, a, *, c=2: 0, lambda a, b=2, *, c=2: 0, lambda a, b=1, *, c=2, d: 0):
+        assert breaks(then, interface.parameters(now))
+
+
+def test_every_released_name_takes_the_calls_that_it_took():
+    problems = []
+    for module, names in RECORD["names"].items():
+        for name, then in names.items():
+            if (value := getattr(importlib.import_module(module), name, ...)) is ...:
+                problems.append(f"{module}.{name} is gone")
+                continue
+            problems += [f"{module}.{name} {p}" for p in breaks(then.get("parameters"), interface.parameters(value))]
+            for member, parameters in then.get("members", {}).items():
+                if not hasattr(value, member):
+                    problems.append(f"{module}.{name}.{member} is gone")
+                elif parameters is not None:
+                    now = interface.parameters(getattr(value, member))
+                    problems += [f"{module}.{name}.{member} {p}" for p in breaks(parameters, now)]
+    assert not problems, "\n".join(problems)
+
+
+def test_every_released_key_flag_and_target_exists():
+    for name, keys in RECORD["config_keys"].items():
+        assert set(keys) <= set(interface.config_keys(interface.CONF / name)), name
+    for program, flags in RECORD["flags"].items():
+        assert set(flags) <= set(interface.flags(program))
+    assert all(callable(import_target(target)) for target in RECORD["targets"])
+
+
+def test_moved_modules_import_in_every_form_and_give_the_present_objects():
+    from saad_dl.analysis.tables import read_table
+
+    names = {}
+    exec("import saad_dl.experiment.tables\nfrom saad_dl.experiment import plan\nfrom saad_dl.data.raw import *", names)
+    assert names["saad_dl"].experiment.tables.read_table is read_table
+    assert names["plan"].Job is import_target("saad_dl.runs.plan.Job")
+    assert names["open_recording"] is import_target("saad_dl.data.io.raw.open_recording")
+    with pytest.raises(ImportError):
+        exec("from saad_dl.experiment.plan import nothing")

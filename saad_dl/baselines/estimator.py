@@ -12,7 +12,7 @@ from sklearn.base import BaseEstimator, clone
 from saad_dl.decoding import Decoder, FitContext, Prediction
 from saad_dl.decoding.targets import import_target
 from saad_dl.errors import UserError
-from saad_dl.features.lda import one_versus_all_proba
+from saad_dl.features.csp import one_versus_all_proba
 from saad_dl.preprocessing.windows import InputSpec, Windows
 
 

@@ -13,7 +13,7 @@ from sklearn.svm import LinearSVC
 
 from saad_dl.decoding import Decoder, FitContext, Prediction
 from saad_dl.errors import UserError, check_number
-from saad_dl.features.lda import one_versus_all_proba
+from saad_dl.features.csp import one_versus_all_proba
 from saad_dl.preprocessing.windows import InputSpec, Windows
 
 

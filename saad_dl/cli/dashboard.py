@@ -26,7 +26,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
 
 
 def _describe(project: str, name: str) -> str:
-    from saad_dl.experiment.tracking.dashboard import build_workspace
+    from saad_dl.runs.loggers.dashboard import build_workspace
 
     lines = [f"The view '{name}' of project {project} would hold:"]
     for section in build_workspace("", project, "view").sections:
@@ -36,8 +36,8 @@ def _describe(project: str, name: str) -> str:
 
 
 def _create(entity: str | None, project: str, name: str) -> str:
-    from saad_dl.experiment.tracking.dashboard import build_workspace
-    from saad_dl.experiment.tracking.wandb_service import why_unreachable
+    from saad_dl.runs.loggers.dashboard import build_workspace
+    from saad_dl.runs.loggers.wandb_service import why_unreachable
 
     wandb = import_extra("wandb", "wandb", "The dashboard")
     client = wandb.setup().settings

@@ -6,7 +6,7 @@ from omegaconf import DictConfig
 
 from saad_dl.cli.console import program, speak_to_terminal
 from saad_dl.cli.hydra_app import help_text, launch, split_arguments
-from saad_dl.experiment.config import to_plain
+from saad_dl.config.compose import to_plain
 
 _USAGE = """
 Compare finished runs and baselines on the same folds, smooth them, test them and write a report.
@@ -25,8 +25,8 @@ audit=true refits each model to check for trial fingerprints, gaze and dependent
 
 def evaluate_job(config: DictConfig) -> None:
     """One evaluation."""
-    from saad_dl.experiment.evaluation.evaluator import run_evaluation
-    from saad_dl.experiment.terminal import describe_evaluation
+    from saad_dl.evaluation.evaluator import run_evaluation
+    from saad_dl.runs.terminal import describe_evaluation
 
     speak_to_terminal()
     evaluation = run_evaluation(to_plain(config))

@@ -3,12 +3,12 @@
 import logging
 from collections.abc import Mapping, Sequence
 
-from saad_dl.experiment.config import Settings
-from saad_dl.experiment.evaluation.evaluator import Evaluation
-from saad_dl.experiment.presets.preset_plan import PresetPlan, most_steps, plan_preset
-from saad_dl.experiment.presets.preset_run import run_preset
-from saad_dl.experiment.terminal import summarise_data, text_table
+from saad_dl.config.compose import Settings
+from saad_dl.evaluation.evaluator import Evaluation
+from saad_dl.presets.plan import PresetPlan, most_steps, plan_preset
+from saad_dl.presets.run import run_preset
 from saad_dl.report import text_tables
+from saad_dl.runs.terminal import summarise_data, text_table
 
 logger = logging.getLogger(__name__)
 

@@ -13,8 +13,8 @@ from omegaconf import DictConfig
 from saad_dl.cli.console import program
 from saad_dl.cli.launchers import with_launcher
 from saad_dl.cli.overrides import first_of_sweep, tidy_overrides
+from saad_dl.config.compose import CONF_DIR, allow_user_code, choices, compose_settings
 from saad_dl.errors import UserError
-from saad_dl.experiment.config import CONF_DIR, allow_user_code, choices, compose_settings
 
 _FLAGS_WITH_VALUE = ("--cfg", "-c", "--package", "-p", "--config-dir", "-cd", "--info", "-i")
 

@@ -2,8 +2,8 @@
 
 from collections.abc import Sequence
 
+from saad_dl.config.compose import Settings
 from saad_dl.errors import UserError, import_extra
-from saad_dl.experiment.config import Settings
 
 _PLUGINS = {"slurm": "hydra_plugins.hydra_submitit_launcher", "local": "hydra_plugins.hydra_joblib_launcher"}
 
@@ -23,7 +23,7 @@ def with_launcher(overrides: Sequence[str], settings: Settings, multirun: bool) 
     if launcher == "local":
         return list(overrides)
 
-    from saad_dl.experiment.spreading.slurm import check_sbatch, gpus_to_request
+    from saad_dl.runs.launchers.slurm import check_sbatch, gpus_to_request
 
     check_sbatch("hydra/launcher=slurm", "hydra/launcher=local")
     trainer = settings.get("trainer") or {}

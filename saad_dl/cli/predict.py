@@ -48,8 +48,8 @@ def main() -> None:
         arguments = _parser().parse_args([_as_flag(argument) for argument in sys.argv[1:]])
         if arguments.output and arguments.output.exists() and not arguments.overwrite:
             raise UserError(f"{arguments.output} exists. Choose another name, or add --overwrite.")
-        from saad_dl.experiment.applying.trained import load_decoder
-        from saad_dl.experiment.tables import write_table
+        from saad_dl.analysis.tables import write_table
+        from saad_dl.inference.trained import load_decoder
 
         speech = arguments.speech and dict(item.partition("=")[::2] for item in arguments.speech)
         choice = {key: getattr(arguments, key) for key in ("subject", "window_s", "fold", "seed")}

@@ -13,13 +13,13 @@ from omegaconf import DictConfig
 from saad_dl.cli.console import speak_to_terminal
 from saad_dl.cli.hydra_app import launch
 from saad_dl.cli.overrides import tidy_overrides
+from saad_dl.config.search import METRICS, Interval, as_overrides, key_of, read_search
 from saad_dl.errors import UserError, import_extra
-from saad_dl.experiment.search.search_settings import METRICS, Interval, as_overrides, key_of, read_search
-from saad_dl.experiment.search.searching import Search
-from saad_dl.experiment.spreading.local_workers import check_local, worker_environments
-from saad_dl.experiment.terminal import describe_plan, describe_run, summarise_data, text_table
-from saad_dl.experiment.tracking.wandb_service import sync_command
 from saad_dl.processes import exit_on_signals, run_side_by_side
+from saad_dl.runs.launchers.local import check_local, worker_environments
+from saad_dl.runs.loggers.wandb_service import sync_command
+from saad_dl.runs.terminal import describe_plan, describe_run, summarise_data, text_table
+from saad_dl.sweeps.search import Search
 
 logger = logging.getLogger(__name__)
 

@@ -9,7 +9,7 @@ from omegaconf import DictConfig
 
 from saad_dl.cli.console import program, speak_to_terminal
 from saad_dl.cli.hydra_app import help_text, launch, split_arguments
-from saad_dl.experiment.config import allow_user_code, name_groups, to_plain
+from saad_dl.config.compose import allow_user_code, name_groups, to_plain
 
 _USAGE = """
 Train and test a decoder of auditory attention. Settings are written key=value.
@@ -42,9 +42,9 @@ _GROUPS = (
 
 def train_job(config: DictConfig) -> None:
     """One run. In a multirun this may be another process or machine."""
-    from saad_dl.experiment.plan import slug
-    from saad_dl.experiment.terminal import describe_run
-    from saad_dl.experiment.training import run_training
+    from saad_dl.runs.plan import slug
+    from saad_dl.runs.running import run_training
+    from saad_dl.runs.terminal import describe_run
 
     speak_to_terminal()
     allow_user_code()

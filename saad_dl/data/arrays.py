@@ -11,12 +11,22 @@ from typing import Any
 
 import numpy as np
 
-from saad_dl.data.channels import channel_kinds, make_channels
-from saad_dl.data.listing import listed
-from saad_dl.data.markers import EventLabels, annotations_of, bad_spans, markers_found, triggers_of
-from saad_dl.data.raw import channels_of_raw
-from saad_dl.data.stretches import checked_stretches, cut_out, labelled_s, sample_range
-from saad_dl.data.trial import Channel, ChannelKind, Speech, Stretch, Trial, normalise_label
+from saad_dl.data.io.channels import channel_kinds, make_channels
+from saad_dl.data.io.markers import EventLabels, annotations_of, bad_spans, markers_found, triggers_of
+from saad_dl.data.io.raw import channels_of_raw
+from saad_dl.data.trial import (
+    Channel,
+    ChannelKind,
+    Speech,
+    Stretch,
+    Trial,
+    checked_stretches,
+    cut_out,
+    labelled_s,
+    listed,
+    normalise_label,
+    sample_range,
+)
 from saad_dl.errors import UserError, check_choice
 from saad_dl.storage import digest
 

@@ -9,9 +9,10 @@ from typing import Any
 
 import numpy as np
 
-from saad_dl.data import matlab, release
-from saad_dl.data.download import ZENODO_URL, Download, Record
-from saad_dl.data.matlab import LayoutError
+from saad_dl.data import release
+from saad_dl.data.io import matlab
+from saad_dl.data.io.download import ZENODO_URL, Download, Record
+from saad_dl.data.io.matlab import LayoutError
 from saad_dl.data.release import OTHER_SIDE, Notes, Subjects
 from saad_dl.data.trial import Speech, Stretch, Trial, normalise_label, pick_subjects
 from saad_dl.progress import track

@@ -8,11 +8,12 @@ from typing import Any
 
 import numpy as np
 
-from saad_dl.data import bids_files, matlab, release
-from saad_dl.data.bids_files import Recording, entities, number_in
-from saad_dl.data.channels import canonical_name, make_channels
-from saad_dl.data.download import ZENODO_URL, Download, Record
-from saad_dl.data.raw import open_recording
+from saad_dl.data import bids, release
+from saad_dl.data.bids import Recording, entities, number_in
+from saad_dl.data.io import matlab
+from saad_dl.data.io.channels import canonical_name, make_channels
+from saad_dl.data.io.download import ZENODO_URL, Download, Record
+from saad_dl.data.io.raw import open_recording
 from saad_dl.data.release import OTHER_SIDE, Notes, Subjects
 from saad_dl.data.trial import Speech, Stretch, Trial, pick_subjects
 from saad_dl.errors import UserError, check_choice
@@ -62,14 +63,14 @@ def read_fuglsang(
     given = release.resolve_root(root, RECORD, download)
     if download:
         _download(given, subjects, zenodo_url)
-    folder = bids_files.find_root(given)
+    folder = bids.find_root(given)
     found = _recordings(folder)
     if not found:
         expected = f"sub-001/eeg/sub-001_task-{_TASK}_eeg.bdf, ..."
         raise release.nothing_found(given, list(given.iterdir()), expected, RECORD)
     picked = pick_subjects(found, subjects)
     if hearing is not None:
-        participants = bids_files.read_tsv(folder / "participants.tsv", ("participant_id", "hearing_status"))
+        participants = bids.read_tsv(folder / "participants.tsv", ("participant_id", "hearing_status"))
         group = {row["participant_id"] for row in participants if row["hearing_status"] == hearing}
         if not (picked := [subject for subject in picked if subject in group]):
             raise UserError(f"data.hearing={hearing} fits none of the subjects. Change it or data.subjects.")
@@ -85,14 +86,14 @@ def read_fuglsang(
 def _recordings(root: Path) -> dict[str, list[Path]]:
     found = {
         subject: [path for path in paths if entities(path).get("task") == _TASK]
-        for subject, paths in bids_files.find_recordings(root).items()
+        for subject, paths in bids.find_recordings(root).items()
     }
     return {subject: paths for subject, paths in found.items() if paths}
 
 
 def _download(folder: Path, subjects: Subjects, zenodo_url: str) -> None:
     source, wanted = Download(RECORD, folder, zenodo_url), set(pick_subjects(_SUBJECTS, subjects))
-    if source.has_opened(_ARCHIVE) or not wanted <= set(_recordings(bids_files.find_root(folder))):
+    if source.has_opened(_ARCHIVE) or not wanted <= set(_recordings(bids.find_root(folder))):
         source.fetch(archives={_ARCHIVE: partial(_is_needed, wanted)})
 
 
@@ -102,9 +103,9 @@ def _is_needed(subjects: set[str], member: PurePosixPath) -> bool:
 
 
 def _table(path: Path, root: Path, kind: str, columns: Sequence[str]) -> tuple[Path, list[_Row]]:
-    if (table := bids_files.find_table(path, root, kind)) is None:
+    if (table := bids.find_table(path, root, kind)) is None:
         raise UserError(f"{path} has no {kind}.tsv beside it. {RECORD.hint}")
-    return table, bids_files.read_tsv(table, columns)
+    return table, bids.read_tsv(table, columns)
 
 
 def _open(subject: str, path: Path, root: Path) -> Recording:
@@ -198,7 +199,7 @@ def _read_subject(subject: str, paths: Sequence[Path], root: Path, single_talker
 def _speech(stimuli: dict[str, str], start_s: float, stop_s: float, root: Path, table: Path) -> dict[str, Any]:
     folder = root / "derivatives" / "stimuli"
     paths = {
-        label: bids_files.path_inside(folder, re.sub(r"(?i)(\.wav)?$", ".mat", name, count=1), table)
+        label: bids.path_inside(folder, re.sub(r"(?i)(\.wav)?$", ".mat", name, count=1), table)
         for label, name in sorted(stimuli.items())
     }
     if not all(path.is_file() for path in paths.values()):

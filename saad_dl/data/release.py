@@ -14,9 +14,9 @@ from typing import Any
 
 import numpy as np
 
-from saad_dl.data.channels import channel_kinds, make_channels
-from saad_dl.data.download import Record, data_dir
-from saad_dl.data.matlab import LayoutError, read_mat, variable_names
+from saad_dl.data.io.channels import channel_kinds, make_channels
+from saad_dl.data.io.download import Record, data_dir
+from saad_dl.data.io.matlab import LayoutError, read_mat, variable_names
 from saad_dl.data.trial import Channel, Speech, natural_key
 from saad_dl.errors import UserError
 from saad_dl.storage import cached_json, digest, file_digest

@@ -2,8 +2,7 @@
 
 from saad_dl.metrics.accuracy import score_table, significance_level
 from saad_dl.metrics.statistics import PairedTest, holm, mean_interval, mixed_model, paired_test
-from saad_dl.metrics.switch_duration import Mesd, mesd
-from saad_dl.metrics.switches import SwitchMetrics, switch_metrics
+from saad_dl.metrics.switches import Mesd, SwitchMetrics, mesd, switch_metrics
 
 __all__ = [
     "Mesd",

@@ -1,11 +1,118 @@
-"""Steady-state accuracy and switch detection time (Heintz, Francart and Bertrand, section IV-B)."""
+"""How quickly a decoder follows a switch of attention.
 
+The minimal expected switch duration is from Geirnaert, Francart and Bertrand (IEEE TNSRE 2020); steady-state
+accuracy and switch detection time are from Heintz, Francart and Bertrand, section IV-B.
+"""
+
+import logging
 from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from saad_dl.errors import UserError
+
+logger = logging.getLogger(__name__)
+
+_CONFIDENCE = 0.8
+_COMFORT = 0.65
+_FEWEST_STATES = 5
+_N_POINTS = 1000
+# Averaging can leave chance a rounding error above one half.
+_CHANCE = 0.5 + 1e-12
+
+
+@dataclass(frozen=True)
+class Mesd:
+    """The least expected switch duration, and the gain chain and working point that reach it.
+
+    At chance `mesd_s` is infinite, `n_states` is 0 and the working point is NaN.
+    """
+
+    mesd_s: float
+    n_states: int
+    window_s: float
+    accuracy: float
+    note: str = ""
+
+
+def mesd(window_s: ArrayLike, accuracy: ArrayLike, *, warn: bool = True) -> Mesd:
+    """How fast a hearing aid steered by a two-talker decoder could follow a switch while staying stable.
+
+    Parameters
+    ----------
+    window_s, accuracy : (n_lengths,)
+        One subject's accuracy, as a fraction, at each window length. Points at or below 0.5 are dropped.
+    warn
+        Log the result's `note`, if it has one.
+    """
+    lengths, accuracies = _checked_curve(window_s, accuracy)
+    useful = accuracies > _CHANCE
+    if not useful.any():
+        result = Mesd(np.inf, 0, np.nan, np.nan, "no accuracy is above 50%")
+    else:
+        lengths, accuracies = lengths[useful], accuracies[useful]
+        tau = np.linspace(lengths[0], lengths[-1], _N_POINTS if len(lengths) > 1 else 1)
+        p = np.interp(tau, lengths, accuracies)
+        n_states = _chain_length(p)
+        durations = tau * _expected_steps(p, n_states)
+        best = int(durations.argmin())
+        notes = [] if useful.all() else ["accuracies at or below 50% were dropped"]
+        if len(tau) == 1:
+            notes.append("it rests on one window length")
+        elif best in (0, len(tau) - 1):
+            notes.append(f"the best window is the {'longest' if best else 'shortest'} one")
+        result = Mesd(float(durations[best]), int(n_states[best]), float(tau[best]), float(p[best]), "; ".join(notes))
+    if warn and result.note:
+        logger.warning("MESD: %s.", result.note)
+    return result
+
+
+def _checked_curve(window_s: ArrayLike, accuracy: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
+    lengths, accuracies = np.asarray(window_s, float).ravel(), np.asarray(accuracy, float).ravel()
+    if not 0 < len(lengths) == len(accuracies):
+        raise UserError(f"mesd got {len(lengths)} window lengths and {len(accuracies)} accuracies. Give pairs.")
+    if not (np.isfinite(lengths) & (lengths > 0)).all() or len(np.unique(lengths)) < len(lengths):
+        raise UserError(f"window_s={lengths.tolist()} must be distinct positive numbers of seconds.")
+    if not ((accuracies >= 0) & (accuracies <= 1)).all():
+        raise UserError(f"accuracy={accuracies.tolist()} must be fractions from 0 to 1, not percentages or NaN.")
+    order = lengths.argsort()
+    return lengths[order], accuracies[order]
+
+
+def _chain_length(p: np.ndarray) -> np.ndarray:
+    """The fewest states for which the gain stays above the comfort level with the set confidence."""
+    with np.errstate(divide="ignore"):
+        log_r = np.log(p / (1 - p))
+
+    def lower_state(n: np.ndarray) -> np.ndarray:
+        # log(P0 + (1 - P0) r^n) / log r, written so that r^n cannot overflow.
+        return n + np.log(1 - _CONFIDENCE + _CONFIDENCE * np.exp(-n * log_r)) / log_r
+
+    def could_fit(n: np.ndarray) -> np.ndarray:
+        return lower_state(n) >= _COMFORT * (n - 1)
+
+    # Near chance the chain is very long. Bisect without the rounding down, which can only ask for more.
+    low = np.full(len(p), float(_FEWEST_STATES))
+    high = np.where(could_fit(low), low, low - np.log(1 - _CONFIDENCE) / (1 - _COMFORT) / log_r)
+    while (high - low > 1).any():
+        middle = (low + high) / 2
+        fits = could_fit(middle)
+        low, high = np.where(fits, low, middle), np.where(fits, middle, high)
+    n = np.floor(low)
+    while (short := np.floor(lower_state(n)) / (n - 1) < _COMFORT).any():
+        n += short
+    return n
+
+
+def _expected_steps(p: np.ndarray, n_states: np.ndarray) -> np.ndarray:
+    """The paper's sum over starting states, as geometric series in q = 1 / r, which holds at p = 1 too."""
+    q, drift = (1 - p) / p, 2 * p - 1
+    target = np.ceil(_COMFORT * (n_states - 1) + 1)
+    weight = (1 - q ** (target - 1)) / (1 - q)
+    distance = (target - 1 - q * weight) / (1 - q)
+    squares = q * (1 - q ** (2 * target - 2)) / (1 - q**2)
+    return (distance / drift + p * (q**target * weight - squares) / drift**2) / weight
 
 
 @dataclass(frozen=True)

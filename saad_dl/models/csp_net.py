@@ -8,8 +8,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from saad_dl.baselines.csp_bank import DEFAULT_N_FILTERS, pattern_maps
-from saad_dl.baselines.fbcsp import FBCSPDecoder, as_bands, fit_head
+from saad_dl.baselines.fbcsp import DEFAULT_N_FILTERS, FBCSPDecoder, as_bands, fit_head, pattern_maps
 from saad_dl.errors import check_choice, check_number
 from saad_dl.models.band_filters import LearnableFilterbank
 from saad_dl.models.csp_layer import CSPLayer, full_precision, log_energy

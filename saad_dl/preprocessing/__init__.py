@@ -1,0 +1,1 @@
+"""From recordings to windows: references, filters, artifacts, envelopes and the cache."""

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from saad_dl.data.channels import canonical_name
+from saad_dl.data.io.channels import canonical_name
 from saad_dl.data.trial import Channel
 from saad_dl.errors import UserError, check_choice, suggestion
 

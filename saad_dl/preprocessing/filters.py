@@ -1,7 +1,8 @@
-"""The papers' band-pass filters, applied with zero phase or causally."""
+"""Resampling and the papers' band-pass filters, with zero phase or causal: the part that is not fitted."""
 
 from dataclasses import dataclass
-from functools import cache
+from fractions import Fraction
+from functools import cache, lru_cache
 
 import numpy as np
 from scipy import signal
@@ -10,6 +11,10 @@ from saad_dl.errors import UserError
 from saad_dl.preprocessing.settings import Preprocessing
 
 _LONGEST_FIR = 4096
+
+# Half the anti-aliasing filter's length, in samples of the lower rate. At 64 Hz the longer one keeps 30 Hz
+# and stops 34 Hz; the shorter one trades that for a delay of 8 samples.
+_HALF_LENGTH, _CAUSAL_HALF_LENGTH = 24, 8
 
 
 @dataclass(frozen=True)
@@ -114,3 +119,92 @@ def design_filters(settings: Preprocessing) -> list[Filter]:
         if band is not None:
             filters.append(butterworth(band[0], band[1], settings.sfreq, settings.order, stop=stop))
     return filters
+
+
+def _ratio(sfreq: float, new_sfreq: float) -> tuple[int, int]:
+    # Odd rates such as 600.615 Hz drift by under a millisecond an hour with this denominator.
+    ratio = Fraction(new_sfreq / sfreq).limit_denominator(2**16)
+    return ratio.numerator, ratio.denominator
+
+
+@lru_cache(maxsize=8)
+def _lowpass(up: int, down: int, half_length: int) -> np.ndarray:
+    factor = max(up, down)
+    if factor == 1:
+        return signal.unit_impulse(2 * half_length + 1, "mid")
+    return signal.firwin(2 * half_length * factor + 1, 1 / factor, window=("kaiser", 5.0))
+
+
+def resample(data: np.ndarray, sfreq: float, new_sfreq: float) -> np.ndarray:
+    """Resample (..., n_times) without delay; the first sample keeps its time."""
+    up, down = _ratio(sfreq, new_sfreq)
+    if up == down:
+        return data
+    # An amplifier's offset would otherwise leak through as a tone.
+    offset = data[..., :1]
+    window = _lowpass(up, down, _HALF_LENGTH).astype(data.dtype)
+    padtype = "reflect" if data.shape[-1] > 1 else "constant"
+    return signal.resample_poly(data - offset, up, down, axis=-1, window=window, padtype=padtype) + offset
+
+
+class CausalResampler:
+    """Resamples chunk by chunk. It delays by 8 samples of the lower rate, also where the rates are equal."""
+
+    def __init__(self, sfreq: float, new_sfreq: float, n_chans: int) -> None:
+        self.up, self.down = _ratio(sfreq, new_sfreq)
+        taps = self.up * _lowpass(self.up, self.down, _CAUSAL_HALF_LENGTH)
+        # Row p holds the weights of the latest samples, oldest first, for an output of phase p.
+        self.phases = np.pad(taps, (0, -len(taps) % self.up)).reshape(-1, self.up).T[:, ::-1].copy()
+        self.history = np.zeros((n_chans, self.phases.shape[1] - 1))
+        self.n_in = self.n_out = 0
+
+    def push(self, chunk: np.ndarray) -> np.ndarray:
+        """Take the next (n_chans, n_times) samples and return every output that they complete."""
+        joined = np.hstack([self.history, chunk])
+        n_in = self.n_in + chunk.shape[1]
+        n_out = -(-n_in * self.up // self.down)
+        latest, phase = np.divmod(np.arange(self.n_out, n_out) * self.down, self.up)
+        result = np.empty((len(joined), len(latest)))
+        if len(latest):
+            recent = np.lib.stride_tricks.sliding_window_view(joined, self.phases.shape[1], axis=1)
+            # Every up-th output has the same phase and lies `down` inputs later.
+            for first in range(min(self.up, len(latest))):
+                rows = recent[:, latest[first] - self.n_in :: self.down]
+                result[:, first :: self.up] = np.einsum("ctk,k->ct", rows, self.phases[phase[first]])
+        self.history = joined[:, chunk.shape[1] :].copy()
+        self.n_in, self.n_out = n_in, n_out
+        return result
+
+
+class CausalChain:
+    """Resamples and filters chunk by chunk; the result does not depend on how the signal is cut."""
+
+    def __init__(self, settings: Preprocessing, sfreq: float, n_chans: int) -> None:
+        self.steps: list[CausalResampler | CausalFilter] = [CausalResampler(sfreq, settings.sfreq, n_chans)]
+        self.steps += [CausalFilter(design, n_chans) for design in design_filters(settings)]
+        self.offset: np.ndarray | None = None
+
+    def push(self, chunk: np.ndarray) -> np.ndarray:
+        """Take the next (n_chans, n_times) samples."""
+        if not chunk.shape[1]:
+            return chunk.astype(np.float32)
+        if self.offset is None:
+            # Starting from the first sample spares the filters a step as large as the amplifier's offset.
+            self.offset = chunk[:, :1].astype(float)
+        chunk = chunk - self.offset
+        for step in self.steps:
+            chunk = step.push(chunk)
+        return chunk.astype(np.float32)
+
+
+def resample_and_filter(data: np.ndarray, sfreq: float, settings: Preprocessing) -> np.ndarray:
+    """(n_chans, n_times) at `sfreq` to float32 at `settings.sfreq`.
+
+    Filtering comes second, so that recordings at any rate pass through the very same filter.
+    """
+    if settings.causal:
+        return CausalChain(settings, sfreq, len(data)).push(data)
+    data = resample(data, sfreq, settings.sfreq)
+    for design in design_filters(settings):
+        data = design.zero_phase(data, settings.sfreq)
+    return data.astype(np.float32)

@@ -13,10 +13,10 @@ from saad_dl.data.trial import Trial
 from saad_dl.errors import UserError
 from saad_dl.preprocessing.artifacts import Cleaner, cleaner_from_state, fit_cleaner
 from saad_dl.preprocessing.cache import cached_array, store_array
-from saad_dl.preprocessing.chain import resample_and_filter
 from saad_dl.preprocessing.derivation import Derivation
+from saad_dl.preprocessing.envelopes import speech_of
+from saad_dl.preprocessing.filters import resample_and_filter
 from saad_dl.preprocessing.settings import Preprocessing
-from saad_dl.preprocessing.speech import speech_of
 from saad_dl.preprocessing.windows import Signal, labelled_parts, to_samples
 from saad_dl.splits.fold import Span
 from saad_dl.storage import array_digest, cache_dir, digest

@@ -1,5 +1,5 @@
 """Figures and the HTML page. They read the tables of a `Results` and compute nothing."""
 
-from saad_dl.report.results import ModelInfo, Results
+from saad_dl.analysis.results import ModelInfo, Results
 
 __all__ = ["ModelInfo", "Results"]

@@ -7,11 +7,11 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 
+from saad_dl.analysis.results import Results
 from saad_dl.data.trial import natural_key
 from saad_dl.report import style
-from saad_dl.report.results import Results
 from saad_dl.report.style import GREY, Drawing
-from saad_dl.report.wording import short
+from saad_dl.report.text_tables import short
 
 
 def by_window(results: Results) -> Drawing | None:

@@ -1,19 +1,24 @@
-"""report.html, one file that opens offline, and its figures as PDF and PNG."""
+"""Writing results: the tables, report.html, which opens offline, and its figures as PDF and PNG."""
 
 from __future__ import annotations
 
 import base64
+import logging
 import warnings
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from saad_dl.analysis.results import TABLES, Results
+from saad_dl.analysis.tables import write_table
 from saad_dl.progress import track
-from saad_dl.report import audit_text, text_tables
-from saad_dl.report.results import Results
+from saad_dl.report import text_tables
 from saad_dl.storage import atomic_path, write_text
 
 if TYPE_CHECKING:
     from saad_dl.report.style import Drawing
+
+
+logger = logging.getLogger(__name__)
 
 _DPI = 200
 _SCREEN_DPI = 125
@@ -53,7 +58,7 @@ def write_report(results: Results, folder: Path) -> None:
         results=results,
         sections=sections,
         splits=_splits(results),
-        audit=audit_text.audit_lines(results),
+        audit=text_tables.audit_lines(results),
         open_rows=_OPEN_ROWS,
     )
     write_text(folder / "report.html", page)
@@ -69,13 +74,13 @@ def remove_report(folder: Path) -> None:
 
 def _sections() -> dict[str, Any]:
     """The page from top to bottom. Each function gives a table, a drawing, or None when it has no data."""
-    from saad_dl.report import accuracy_figures, audit_figure, scalp_figure, smoothing_figures
+    from saad_dl.report import accuracy_figures, feature_figures, smoothing_figures
 
     return {
         "accuracy": text_tables.main_table,
         "published": text_tables.published_table,
-        "audit_tests": audit_text.audit_table,
-        "feature_shift": audit_figure.feature_shift,
+        "audit_tests": text_tables.audit_table,
+        "feature_shift": feature_figures.feature_shift,
         "accuracy_by_window": accuracy_figures.by_window,
         "subjects": accuracy_figures.by_subject,
         "details": text_tables.detail_table,
@@ -91,7 +96,7 @@ def _sections() -> dict[str, Any]:
         "sweeps": smoothing_figures.sweeps,
         "smoother_tests": text_tables.smoother_tests,
         "training": accuracy_figures.training_curves,
-        "scalp_maps": scalp_figure.scalp_maps,
+        "scalp_maps": feature_figures.scalp_maps,
     }
 
 
@@ -131,3 +136,29 @@ def _splits(results: Results) -> dict[str, list[str]]:
     for info in results.models:
         splits.setdefault(info.split, []).append(info.name)
     return splits
+
+
+def write_results(results: Results, folder: Path | str, *, report: bool = True) -> None:
+    """Write the tables, and unless `report` is false, report.html and figures/.
+
+    What an earlier analysis wrote in `folder` and this one lacks is removed, so that the two never mix.
+    """
+    from saad_dl.report.text_tables import write_main_table
+
+    folder = Path(folder)
+    simulated = {info.name: info.simulated for info in results.models}
+    for name in TABLES:
+        table, path = getattr(results, name), folder / f"{name}.csv"
+        if table.empty and name != "mesd":
+            path.unlink(missing_ok=True)
+            continue
+        # scores.csv has the same columns in every run folder.
+        if results.simulated and name != "scores":
+            owner = table["model"].fillna(table["first"]) if "first" in table else table["model"]
+            table = table.assign(simulated=owner.map(simulated))
+        write_table(table, path)
+    write_main_table(results, folder)
+    if report:
+        write_report(results, folder)
+    else:
+        remove_report(folder)

@@ -9,10 +9,10 @@ from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
+from saad_dl.analysis.results import Results
 from saad_dl.report import style
-from saad_dl.report.results import Results
 from saad_dl.report.style import COLOURS, GREY, Drawing
-from saad_dl.report.wording import SMOOTHER_NAMES, short
+from saad_dl.report.text_tables import SMOOTHER_NAMES, short
 
 # Traces and sweeps take a panel or a line per model and smoother, so they show the first few models.
 _MOST_MODELS = 4

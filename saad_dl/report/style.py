@@ -13,8 +13,8 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import FixedLocator, FuncFormatter, LogLocator, NullLocator
 
-from saad_dl.report.results import Results
-from saad_dl.report.wording import short
+from saad_dl.analysis.results import Results
+from saad_dl.report.text_tables import short
 
 WIDTH_IN = 7.0
 COLOURS = ["#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00", "#333333"]

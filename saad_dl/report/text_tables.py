@@ -1,11 +1,85 @@
-"""The tables of the page, with every cell already written out."""
+"""Results in words: numbers, names and tables, written out for the page, Markdown and LaTeX."""
 
+import math
+import re
 from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
 
 import pandas as pd
 
-from saad_dl.report.results import Results
-from saad_dl.report.wording import MISSING, SMOOTHER_NAMES, p_value, percent, seconds, with_interval
+from saad_dl.analysis.results import Results
+from saad_dl.storage import write_text
+
+MISSING = "–"
+SMOOTHER_NAMES = {
+    "raw": "Raw",
+    "forward": "Forward",
+    "forward_backward": "Forward-backward",
+    "viterbi": "Viterbi",
+    "gain_chain": "Gain chain",
+    "scaled_gain": "Scaled gain",
+    "state_space": "State space",
+}
+_MOST_UNSCALED_COLUMNS = 5
+_LATEX = {character: "\\" + character for character in "&%$#_{}"} | {
+    "\\": r"\textbackslash{}",
+    "~": r"\textasciitilde{}",
+    "^": r"\textasciicircum{}",
+    "<": r"\textless{}",
+    ">": r"\textgreater{}",
+    "|": r"\textbar{}",
+    # At the start of a row, these would be read as arguments of the line break before it.
+    "[": "{[}",
+    "]": "{]}",
+    "*": "{*}",
+    "∞": r"$\infty$",
+    "–": "--",
+}
+_ESTIMATES = {
+    "trial_fingerprint": {
+        "within_trials": "Within trials",
+        "across_trials": "Across trials",
+        "within_minus_across": "Within minus across",
+        "permuted_within_trials": "Permuted labels, within trials",
+        "permuted_own_split": "Permuted labels, the run's split",
+    },
+    "gaze": {
+        "eyes_alone": "Eye channels alone",
+        "eyes_alone_congruent": "Eye channels alone, congruent conditions",
+        "eyes_removed": "After eye removal",
+        "removal_drop": "Lost by eye removal",
+        "congruent_minus_incongruent": "Congruent minus incongruent",
+    },
+}
+
+
+def percent(fraction: float) -> str:
+    """A fraction as a percentage with one decimal and no sign."""
+    return MISSING if math.isnan(fraction) else f"{100 * fraction:.1f}"
+
+
+def seconds(value: float) -> str:
+    """A duration to about three figures."""
+    if not math.isfinite(value):
+        return MISSING if math.isnan(value) else "∞" if value > 0 else "-∞"
+    return f"{value:.{0 if abs(value) >= 100 else 1 if abs(value) >= 10 else 2}f}"
+
+
+def p_value(p: float) -> str:
+    """A p-value to three decimals."""
+    return MISSING if math.isnan(p) else "< 0.001" if p < 0.001 else f"{p:.3f}"
+
+
+def with_interval(value: str, low: str, high: str) -> str:
+    """`value [low, high]`, or the value alone when it has no interval."""
+    return value if MISSING in (low, high) else f"{value} [{low}, {high}]"
+
+
+def short(name: str, limit: int = 28) -> str:
+    """A name on one line and cut in the middle, so that it cannot crowd a figure."""
+    name = " ".join(name.split())
+    return name if len(name) <= limit else f"{name[: limit // 2]}…{name[-(limit // 2 - 1) :]}"
 
 
 @dataclass(frozen=True)
@@ -189,3 +263,83 @@ def _accuracy(row: tuple) -> str:
 
 def _note(note: object) -> str:
     return f" ({note})" if isinstance(note, str) else ""
+
+
+def write_main_table(results: Results, folder: Path) -> None:
+    """Write table.md and table.tex."""
+    table = main_table(results)
+    write_text(folder / "table.md", markdown(table))
+    write_text(folder / "table.tex", latex(table))
+
+
+def markdown(table: TextTable) -> str:
+    """A pipe table with its caption below."""
+
+    def escaped(text: str) -> str:
+        # An underscore inside a word and brackets that open no link are already plain.
+        return re.sub(r"[\\`*<>|&~$]|(?<![^\W_])_|_(?![^\W_])|\](?=[(\[:])", r"\\\g<0>", " ".join(text.split()))
+
+    rule = [":--" if index < table.n_names else "--:" for index in range(len(table.header))]
+    lines = [map(escaped, table.header), rule, *(map(escaped, row) for row in table.rows)]
+    return "".join(f"| {' | '.join(line)} |\n" for line in lines) + f"\n{escaped(table.caption)}\n"
+
+
+def latex(table: TextTable) -> str:
+    """A table environment that needs the booktabs and graphicx packages."""
+
+    def escaped(text: str) -> str:
+        return "".join(_LATEX.get(character, character) for character in " ".join(text.split()))
+
+    header, *rows = (" & ".join(map(escaped, row)) + r" \\" for row in [table.header, *table.rows])
+    columns = "l" * table.n_names + "r" * (len(table.header) - table.n_names)
+    tabular = [rf"\begin{{tabular}}{{{columns}}}", r"\toprule", header, r"\midrule", *rows, r"\bottomrule"]
+    tabular.append(r"\end{tabular}%")
+    if len(table.header) > _MOST_UNSCALED_COLUMNS:
+        tabular = [r"\resizebox{\linewidth}{!}{%", *tabular, "}"]
+    opening = [r"% Needs \usepackage{booktabs,graphicx}", r"\begin{table}", r"\centering"]
+    return "\n".join([*opening, rf"\caption{{{escaped(table.caption)}}}", *tabular, r"\end{table}", ""])
+
+
+def audit_lines(results: Results) -> list[dict[str, Any]]:
+    """One line per model and check, flagged ones first."""
+    lines = [
+        {
+            "model": model,
+            "check": check.replace("_", " "),
+            "verdict": "no answer" if outcome is None else "flagged" if outcome["flagged"] else "clear",
+            "summary": "These data cannot answer it." if outcome is None else outcome.get("summary", ""),
+        }
+        for model, checks in results.audit.items()
+        for check, outcome in checks.items()
+    ]
+    return sorted(lines, key=lambda line: line["verdict"] != "flagged")
+
+
+def audit_table(results: Results) -> TextTable:
+    """Each accuracy and difference that the audit measured."""
+    rows = [
+        [results.label(model), title, *_cells(estimate)]
+        for model, checks in results.audit.items()
+        for check, titles in _ESTIMATES.items()
+        for key, title in titles.items()
+        if (estimate := (checks.get(check) or {}).get(key))
+        # A split that shares trials is itself the test within trials.
+        and not (key == "permuted_within_trials" and checks[check]["shares_trials"])
+    ]
+    caption = (
+        "Balanced accuracy, or a difference in points, at the window length nearest to 1 s and the first "
+        "seed. Intervals and one-sided p-values count trials as the evidence, not windows, and hold for "
+        "these recordings only."
+    )
+    header = ["Model", "Test", "% [95% CI]", "Chance", "Trials", "p"]
+    return TextTable("The audit's tests", caption, header, rows, n_names=2)
+
+
+def _cells(estimate: dict[str, Any]) -> list[str]:
+    value = estimate["accuracy" if "accuracy" in estimate else "difference"]
+    return [
+        with_interval(*map(percent, (value, estimate["ci_low"], estimate["ci_high"]))),
+        percent(estimate["chance"]) if "chance" in estimate else MISSING,
+        str(estimate["n_units"]),
+        p_value(estimate["p"]),
+    ]

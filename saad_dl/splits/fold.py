@@ -1,11 +1,17 @@
-"""A fold: time spans in seconds, each with a role."""
+"""A fold: time spans in seconds, each with a role; and the labelled pieces of time that spans are made of."""
 
+import math
+from collections import defaultdict
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Literal, NamedTuple
 
-from saad_dl.data.trial import natural_key
+from saad_dl.data.trial import Trial, natural_key
 
 Role = Literal["train", "val", "test"]
+
+# Far below one sample at any EEG rate, far above the rounding error of times in seconds.
+TOLERANCE_S = 1e-6
 
 
 class Span(NamedTuple):
@@ -39,3 +45,110 @@ class Fold:
     def of_subject(self, subject: str) -> "Fold":
         """One subject's part of this fold."""
         return Fold(tuple(span for span in self.spans if span.subject == subject))
+
+
+class Piece(NamedTuple):
+    """Part of one labelled stretch."""
+
+    start_s: float
+    stop_s: float
+    label: str
+
+
+def whole(trial: Trial, role: Role) -> Span:
+    """A span over all of a trial."""
+    return Span(trial.subject, trial.name, role, trial.first_s, trial.last_s)
+
+
+def labelled_pieces(trial: Trial, spans: Iterable[Span] | None = None) -> list[Piece]:
+    """The labelled time of a trial, or of some of its spans, in order."""
+    pieces = []
+    for span in [whole(trial, "train")] if spans is None else spans:
+        for stretch in trial.stretches:
+            start_s, stop_s = max(span.start_s, stretch.start_s), min(span.stop_s, stretch.stop_s)
+            if stop_s - start_s > TOLERANCE_S:
+                pieces.append(Piece(start_s, stop_s, stretch.label))
+    return sorted(pieces)
+
+
+def duration_s(pieces: Iterable[Piece]) -> float:
+    """The summed length of some pieces."""
+    return sum(piece.stop_s - piece.start_s for piece in pieces)
+
+
+def by_class(pieces: Iterable[Piece]) -> dict[str, list[Piece]]:
+    """Pieces under their labels, which are sorted."""
+    found = defaultdict(list)
+    for piece in pieces:
+        found[piece.label].append(piece)
+    return dict(sorted(found.items()))
+
+
+def class_seconds(pieces: Iterable[Piece]) -> dict[str, float]:
+    """The labelled time of each class."""
+    return {label: duration_s(own) for label, own in by_class(pieces).items()}
+
+
+def by_trial(spans: Iterable[Span]) -> dict[tuple[str, str], list[Span]]:
+    """Spans under their (subject, trial)."""
+    found = defaultdict(list)
+    for span in spans:
+        found[span.subject, span.trial].append(span)
+    return dict(found)
+
+
+def cut_tail(pieces: Sequence[Piece], tail_s: float, slack_s: float | None = None) -> tuple[list[Piece], list[Piece]]:
+    """Cut about `tail_s` seconds off the end of some pieces, and return the head and the tail.
+
+    The cut may move by `slack_s`, by default a third of the shorter side. It moves to the edge of a piece if
+    it can, else to a whole second of one, since a cut anywhere else wastes windows.
+    """
+    head_s = duration_s(pieces) - tail_s
+    if tail_s <= TOLERANCE_S:
+        return list(pieces), []
+    if head_s <= TOLERANCE_S:
+        return [], list(pieces)
+    slack_s = (min(head_s, tail_s) / 3 if slack_s is None else slack_s) + TOLERANCE_S
+    index, offset_s = 0, head_s
+    while offset_s > (length_s := pieces[index].stop_s - pieces[index].start_s):
+        index, offset_s = index + 1, offset_s - length_s
+    if min(offset_s, length_s - offset_s) <= slack_s:
+        index += offset_s > length_s / 2
+        return list(pieces[:index]), list(pieces[index:])
+    second = math.ceil(offset_s - 0.5 - TOLERANCE_S)
+    piece = pieces[index]
+    cut_s = piece.start_s + (second if abs(second - offset_s) <= slack_s else offset_s)
+    return (
+        [*pieces[:index], piece._replace(stop_s=cut_s)],
+        [piece._replace(start_s=cut_s), *pieces[index + 1 :]],
+    )
+
+
+def cover(span: Span, roles: Iterable[tuple[Piece, Role]]) -> list[Span]:
+    """Divide a span among the roles of the pieces in it. Unlabelled time goes with the piece before it."""
+    spans: list[Span] = []
+    for piece, role in sorted(roles):
+        if not span.start_s <= piece.start_s < span.stop_s:
+            continue
+        if not spans:
+            spans.append(span._replace(role=role))
+        elif role != spans[-1].role:
+            spans[-1] = spans[-1]._replace(stop_s=piece.start_s)
+            spans.append(span._replace(role=role, start_s=piece.start_s))
+    return spans or [span]
+
+
+def copy_to(spans: Iterable[Span], source: Trial, target: Trial) -> list[Span]:
+    """Spans of one trial, moved to the same samples of another that holds the same signal."""
+    shift_s = target.first_s - source.first_s
+    moved = (
+        Span(
+            target.subject,
+            target.name,
+            span.role,
+            max(span.start_s + shift_s, target.first_s),
+            min(span.stop_s + shift_s, target.last_s),
+        )
+        for span in spans
+    )
+    return [span for span in moved if span.stop_s > span.start_s]

@@ -5,13 +5,11 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from saad_dl.data.listing import listed
-from saad_dl.data.trial import Trial, classes_of, natural_key, subjects_of
+from saad_dl.data.trial import Trial, classes_of, listed, natural_key, subjects_of
 from saad_dl.errors import UserError, check_choice, check_number
 from saad_dl.splits import groups
-from saad_dl.splits.fold import Fold, Span
-from saad_dl.splits.pieces import whole
-from saad_dl.splits.units import Unit, condition_units, merge_units, stimulus_units
+from saad_dl.splits.fold import Fold, Span, whole
+from saad_dl.splits.groups import Unit, condition_units, merge_units, stimulus_units
 
 logger = logging.getLogger(__name__)
 

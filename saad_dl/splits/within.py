@@ -11,10 +11,12 @@ import numpy as np
 from saad_dl.data.trial import Trial
 from saad_dl.errors import UserError, check_choice, check_number
 from saad_dl.splits import groups
-from saad_dl.splits.fold import Fold, Role, Span
-from saad_dl.splits.pieces import (
+from saad_dl.splits.fold import (
     TOLERANCE_S,
+    Fold,
     Piece,
+    Role,
+    Span,
     by_class,
     copy_to,
     cover,

@@ -6,7 +6,7 @@ from sklearn.base import clone
 from sklearn.model_selection import cross_val_score
 
 from saad_dl import UserError
-from saad_dl.baselines import FBCSP, csp_bank
+from saad_dl.baselines import FBCSP, fbcsp
 from saad_dl.baselines.fbcsp import FBCSPDecoder
 from saad_dl.baselines.riemann import RiemannDecoder
 from tests.small import accuracy, small_run, windows_of
@@ -102,8 +102,8 @@ def test_kmeans_is_held_to_the_975th_percentile(tmp_path):
 def test_filters_are_fitted_once_per_fold_and_sums_once_per_segment(tmp_path, monkeypatch):
     calls = []
     for name in ("_segment_sums", "data_subspace"):
-        real = getattr(csp_bank, name)
-        monkeypatch.setattr(csp_bank, name, lambda *a, name=name, real=real: calls.append(name) or real(*a))
+        real = getattr(fbcsp, name)
+        monkeypatch.setattr(fbcsp, name, lambda *a, name=name, real=real: calls.append(name) or real(*a))
     small_run(tmp_path, settings={"data.n_trials": 6, "data.seed": 77}, window_s=[0.5, 1, 2], seeds=2)
     assert (calls.count("_segment_sums"), calls.count("data_subspace")) == (6, 3)
 

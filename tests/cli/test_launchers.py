@@ -5,10 +5,10 @@ import sys
 import pytest
 
 from saad_dl.cli.launchers import with_launcher
+from saad_dl.config.compose import compose_settings
 from saad_dl.errors import UserError
-from saad_dl.experiment.config import compose_settings
-from saad_dl.experiment.finished_run import Run
-from saad_dl.experiment.spreading import slurm
+from saad_dl.runs.finished import Run
+from saad_dl.runs.launchers import slurm
 from tests.spreading import ROOT, TINY_ARGUMENTS, fits
 
 

@@ -9,8 +9,8 @@ import pytest
 
 from saad_dl.cli import evaluate, predict, train
 from saad_dl.cli.overrides import tidy_overrides
-from saad_dl.experiment.config import choices, compose_settings
-from saad_dl.experiment.finished_run import Run
+from saad_dl.config.compose import choices, compose_settings
+from saad_dl.runs.finished import Run
 from tests.data import layouts
 from tests.small import SMALL_ARGUMENTS, raw_of, small_trials
 

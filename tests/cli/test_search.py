@@ -5,9 +5,9 @@ from pathlib import Path
 import pytest
 import yaml
 
-from saad_dl.experiment.finished_run import newest_run
-from saad_dl.experiment.search.search_settings import Interval, read_search
-from saad_dl.experiment.tables import read_table
+from saad_dl.analysis.tables import read_table
+from saad_dl.config.search import Interval, read_search
+from saad_dl.runs.finished import newest_run
 from tests.toy_decoder import TINY, run_program, work_in
 from tests.wandb_files import logged_runs, private_wandb
 
@@ -63,8 +63,8 @@ def test_the_printed_command_tests_the_best_settings_on_data_that_the_search_nev
 
 @pytest.mark.parametrize("launcher", [[], ["hydra/launcher=local", "hydra.launcher.n_jobs=1"]])
 def test_workers_share_one_study(launcher, monkeypatch):
-    from saad_dl.experiment.search.searching import Search
     from saad_dl.processes import end_idle_processes
+    from saad_dl.sweeps.search import Search
 
     left, finish = [], Search.finish
     monkeypatch.setattr(Search, "finish", lambda self: (left.append(self.study.unfinished()), finish(self))[1])

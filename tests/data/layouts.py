@@ -12,7 +12,7 @@ import pandas as pd
 import scipy.io
 import soundfile
 
-from saad_dl.data.channels import BIOSEMI_64
+from saad_dl.data.io.channels import BIOSEMI_64
 
 EXG = [f"EXG{number}" for number in range(1, 9)]
 OTHER = {"left": "right", "right": "left"}

@@ -3,8 +3,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from saad_dl.data.dtu import read_dtu
-from saad_dl.data.dtu_trials import find_cuts
+from saad_dl.data.dtu import find_cuts, read_dtu
 from saad_dl.errors import UserError
 from tests.data import layouts
 from tests.data.layouts import DTU_ROWS, cell, save_mat

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from saad_dl.data.channels import BIOSEMI_64
+from saad_dl.data.io.channels import BIOSEMI_64
 from saad_dl.data.kul import read_kul
 from saad_dl.data.trial import Stretch
 from saad_dl.errors import UserError

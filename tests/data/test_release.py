@@ -13,10 +13,11 @@ import numpy as np
 import pytest
 import yaml
 
-from saad_dl.data import matlab, release
+from saad_dl.data import release
 from saad_dl.data.avgc import read_avgc
 from saad_dl.data.dtu import read_dtu
 from saad_dl.data.fuglsang import read_fuglsang
+from saad_dl.data.io import matlab
 from saad_dl.data.kul import read_kul
 from saad_dl.errors import UserError
 from tests.data import layouts

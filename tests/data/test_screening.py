@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from saad_dl.data.arrays import trial_from_array
-from saad_dl.data.channels import BIOSEMI_64
+from saad_dl.data.io.channels import BIOSEMI_64
 from saad_dl.data.screening import common_channels, screen_trials
 from saad_dl.data.trial import Stretch
 from saad_dl.errors import UserError

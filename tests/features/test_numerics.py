@@ -8,10 +8,9 @@ from sklearn.discriminant_analysis import LinearDiscriminantAnalysis
 from sklearn.linear_model import Ridge
 
 from saad_dl.features.covariances import add_sums, ledoit_wolf, sums_of
-from saad_dl.features.csp import csp_filters, window_means
+from saad_dl.features.csp import csp_filters, fit_lda, one_versus_all_proba, window_means
 from saad_dl.features.filterbank import GEIRNAERT_BANDS_HZ, Filterbank
 from saad_dl.features.lagged import RidgeCCA, apply_lagged, correlation_from_sums, lag_matrix
-from saad_dl.features.lda import fit_lda, one_versus_all_proba
 
 seeds = st.integers(0, 1000)
 

@@ -5,7 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.interpolate import griddata
 
-from saad_dl.data.channels import BIOSEMI_64, standard_position
+from saad_dl.data.io.channels import BIOSEMI_64, standard_position
 from saad_dl.features.topomaps import band_power, pixel_grid, project, topomaps
 
 POSITIONS = np.array([standard_position(name) for name in BIOSEMI_64])

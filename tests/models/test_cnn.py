@@ -5,7 +5,7 @@ from torch.nn import functional
 
 from saad_dl.decoding import FitContext
 from saad_dl.models import CNN
-from saad_dl.models.adapter import NetworkDecoder
+from saad_dl.training.adapter import NetworkDecoder
 from tests.small import accuracy, fold_windows, small_trials
 
 SIGNAL = {"n_chans": 64, "n_times": 128, "n_outputs": 2, "sfreq": 128}

@@ -7,7 +7,7 @@ from torch import nn
 
 import saad_dl
 from saad_dl import UserError
-from saad_dl.data.channels import BIOSEMI_64, standard_position
+from saad_dl.data.io.channels import BIOSEMI_64, standard_position
 from saad_dl.features.topomaps import band_power, topomaps
 from saad_dl.models import SSFCNN
 from saad_dl.models.map_layers import Dropout, PooledMapConvolution, WideLinear

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from saad_dl import UserError
-from saad_dl.data.channels import BIOSEMI_64, make_channels
+from saad_dl.data.io.channels import BIOSEMI_64, make_channels
 from saad_dl.preprocessing.derivation import Derivation, derive
 
 NAMES = [*BIOSEMI_64, "M1", "M2", "HEOG"]

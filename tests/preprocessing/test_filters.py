@@ -5,9 +5,15 @@ from hypothesis import strategies as st
 from scipy import signal
 
 from saad_dl import UserError
-from saad_dl.preprocessing.chain import CausalChain, resample_and_filter
-from saad_dl.preprocessing.filters import butterworth, chebyshev2, equiripple
-from saad_dl.preprocessing.resampling import CausalResampler, resample
+from saad_dl.preprocessing.filters import (
+    CausalChain,
+    CausalResampler,
+    butterworth,
+    chebyshev2,
+    equiripple,
+    resample,
+    resample_and_filter,
+)
 from saad_dl.preprocessing.settings import Preprocessing
 
 

@@ -10,9 +10,9 @@ from saad_dl import UserError
 from saad_dl.data import Speech
 from saad_dl.preprocessing.cache import cached_array
 from saad_dl.preprocessing.derivation import derive
+from saad_dl.preprocessing.envelopes import speech_of
 from saad_dl.preprocessing.pipeline import Pipeline, robust_gain
 from saad_dl.preprocessing.settings import Preprocessing
-from saad_dl.preprocessing.speech import speech_of
 from saad_dl.splits import Span
 from tests.small import small_trials
 

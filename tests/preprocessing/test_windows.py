@@ -6,8 +6,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from saad_dl import UserError
+from saad_dl.config.compose import choices
 from saad_dl.data import Channel, Stretch
-from saad_dl.experiment.config import choices
 from saad_dl.preprocessing.windows import InputSpec, Signal, cut_windows
 from tests.small import fold_windows, small_trials, windows_of
 

@@ -9,9 +9,11 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from saad_dl.experiment.analysis.results import ModelInfo, analyse, write_results
+from saad_dl.analysis.analyse import analyse
+from saad_dl.analysis.results import ModelInfo
 from saad_dl.report.accuracy_figures import by_subject, by_window
-from saad_dl.report.scalp_figure import project, scalp_maps
+from saad_dl.report.feature_figures import project, scalp_maps
+from saad_dl.report.page import write_results
 from tests.prediction_tables import make_predictions
 
 ODD = r"_<script>x</script> $\a$ 5% | =&模"

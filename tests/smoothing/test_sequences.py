@@ -6,8 +6,15 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from saad_dl.smoothing import forward, forward_backward, gain_chain, state_space, viterbi
-from saad_dl.smoothing.artificial import permuted_labels, rotate_states, shift_attended, spliced_order
-from saad_dl.smoothing.sequences import non_overlapping, sequence_starts, smooth_sequences
+from saad_dl.smoothing.sequences import (
+    non_overlapping,
+    permuted_labels,
+    rotate_states,
+    sequence_starts,
+    shift_attended,
+    smooth_sequences,
+    spliced_order,
+)
 
 
 @given(st.lists(st.tuples(st.integers(0, 2), st.integers(0, 40)), min_size=1, max_size=80))

@@ -1,27 +1,150 @@
-"""One simulated listener: where the sources lie, and the EEG that a scene evokes."""
+"""One simulated listener: a spherical head under a real montage, its sources' time courses, and the EEG."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import cache, lru_cache
 
 import numpy as np
+from scipy import fft
 
-from saad_dl.data.simulator.head import make_head
+from saad_dl.data.io.channels import make_channels
 from saad_dl.data.simulator.layouts import Scene
-from saad_dl.data.simulator.sources import Clock, generator
+from saad_dl.data.trial import Channel
+from saad_dl.errors import check_choice
+from saad_dl.storage import digest
 
+_N_SITES = 500
+# Relative to the centre of the head, in metres.
+_EYES = np.array([[-0.032, 0.070, -0.040], [0.032, 0.070, -0.040]])
+_EOG = {
+    "EOG above": (0.032, 0.092, -0.015),
+    "EOG below": (0.032, 0.092, -0.065),
+    "EOG right": (0.062, 0.075, -0.040),
+    "EOG left": (-0.062, 0.075, -0.040),
+}
 # Directions from the centre of the head. The first of each list is left, the second right.
 _ALPHA = [(-0.6, -0.6, 0.5), (0.6, -0.6, 0.5), (0, -0.6, 0.8), (-0.3, -1, 0.1), (0.3, -1, 0.1), (0, 0, 1)]
 _BETA = [(-0.9, 0.3, 0.3), (0.9, 0.3, 0.3), (0, 0.5, 0.8), (-0.5, -0.1, 0.8), (0.5, -0.1, 0.8)]
 _AUDITORY = [(-0.6, 0.1, 0.7), (0.6, 0.1, 0.7), (0, 0.3, 0.9)]
 # Latency in seconds and sign of the response of each auditory source.
 _RESPONSE_PEAKS = [(0.10, -1.0), (0.10, -1.0), (0.18, 1.0)]
-
 # Amplitudes in microvolts.
 _BACKGROUND, _SENSOR_NOISE, _LINE_NOISE, _BLINK, _EYE_DIPOLE = 12.0, 1.5, 2.0, 250.0, 500.0
 _ALPHA_SIZE, _BETA_SIZE, _RESPONSE_SIZE, _EYE_MUSCLE = 3.0, 1.2, 0.19, 3.0
 # Change of log amplitude when a dial stands at 1.
 _ALPHA_SHIFT, _BETA_SHIFT, _TRIAL_SHIFT = 0.245, 0.125, 0.25
 _IGNORED_RESPONSE = 0.3
+
+
+@cache
+def montage_channels(montage: str) -> tuple[Channel, ...]:
+    """The scalp electrodes of one of MNE's montages, followed by four around the eyes."""
+    import mne
+
+    check_choice("data.montage", montage, mne.channels.get_builtin_montages())
+    names = mne.channels.make_standard_montage(montage).ch_names
+    placed = {c.name: c for c in make_channels(names) if c.kind == "eeg" and c.position is not None}
+    return (*placed.values(), *(Channel(name, "eog") for name in _EOG))
+
+
+@dataclass(frozen=True)
+class Head:
+    """`electrodes` (n_channels, 3), unit vectors `sites` (n_sites, 3), `gain` (n_channels, n_sites, 3)."""
+
+    electrodes: np.ndarray
+    sites: np.ndarray
+    gain: np.ndarray
+
+    def pattern(self, direction: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        """The unit-RMS scalp pattern of a roughly radial dipole near `direction`, placed anew per listener."""
+        site = int(np.argmax(self.sites @ (direction / np.linalg.norm(direction) + rng.normal(0, 0.1, 3))))
+        pattern = self.gain[:, site] @ (self.sites[site] + rng.normal(0, 0.35, 3))
+        return pattern / pattern.std()
+
+    def eye_gain(self) -> np.ndarray:
+        """(2 eyes, n_channels, 3). The eyes lie outside MNE's brain sphere, so the medium is unbounded."""
+        offsets = self.electrodes[None] - _EYES[:, None]
+        gain = offsets / np.linalg.norm(offsets, axis=-1, keepdims=True) ** 3
+        return gain / np.abs(gain).max()
+
+
+@cache
+def make_head(montage: str) -> Head:
+    """Solve MNE's four-shell sphere for dipoles spread over the cortex."""
+    import mne
+
+    scalp = [channel for channel in montage_channels(montage) if channel.kind == "eeg"]
+    centre, radius = np.array([0.0, 0.015, 0.045]), 0.095
+    directions = np.array([channel.position for channel in scalp]) - centre
+    directions = np.vstack([directions, list(_EOG.values())])
+    on_sphere = radius * directions / np.linalg.norm(directions, axis=1, keepdims=True)
+
+    height = np.linspace(0.995, -0.35, _N_SITES)
+    angle = np.arange(_N_SITES) * np.pi * (3 - np.sqrt(5))
+    ring = np.sqrt(1 - height**2)
+    sites = np.column_stack([ring * np.cos(angle), ring * np.sin(angle), height])
+
+    names = [f"E{index}" for index in range(len(on_sphere))]
+    with mne.use_log_level("error"):
+        info = mne.create_info(names, 100.0, "eeg")
+        positions = dict(zip(names, on_sphere, strict=True))
+        info.set_montage(mne.channels.make_dig_montage(positions, coord_frame="head"))
+        sphere = mne.make_sphere_model((0.0, 0.0, 0.0), radius)
+        sources = mne.setup_volume_source_space(pos={"rr": 0.7 * radius * sites, "nn": sites})
+        forward = mne.make_forward_solution(info, None, sources, sphere, meg=False)
+    gain = forward["sol"]["data"].reshape(len(names), _N_SITES, 3)
+    return Head(np.vstack([on_sphere[: len(scalp)], list(_EOG.values())]), sites, gain)
+
+
+def generator(*identity: object) -> np.random.Generator:
+    """A random stream of its own for each part, so that turning one dial changes nothing else."""
+    return np.random.default_rng(int(digest(*identity), 16))
+
+
+@dataclass(frozen=True)
+class Clock:
+    """Makes time courses of `n_times` samples at `sfreq`."""
+
+    n_times: int
+    sfreq: float
+
+    @property
+    def times(self) -> np.ndarray:
+        return np.arange(self.n_times) / self.sfreq
+
+    def noise(self, rng: np.random.Generator, n: int, shape: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
+        """(n, n_times) Gaussian noise of unit expected variance with amplitude spectrum `shape(hz)`."""
+        n_fft = fft.next_fast_len(self.n_times, real=True)
+        amplitude = shape(fft.rfftfreq(n_fft, 1 / self.sfreq))
+        amplitude[0] = 0
+        amplitude *= n_fft / (2 * np.linalg.norm(amplitude) + 1e-30)
+        spectrum = rng.standard_normal((n, 2 * len(amplitude)), dtype=np.float32).view(np.complex64)
+        return fft.irfft(spectrum * amplitude.astype(np.float32), n_fft)[:, : self.n_times]
+
+    def slow(self, rng: np.random.Generator, n: int, below_hz: float) -> np.ndarray:
+        """Noise that holds little above `below_hz`."""
+        return self.noise(rng, n, lambda hz: 1 / (1 + (hz / below_hz) ** 4))
+
+    def bursts(self, rng: np.random.Generator, n: int, centre_hz: float, width_hz: float) -> np.ndarray:
+        """A rhythm that waxes and wanes about once a second."""
+        carrier = self.noise(rng, n, lambda hz: np.exp(-0.5 * ((hz - centre_hz) / width_hz) ** 2))
+        return carrier * np.exp(0.3 * self.slow(rng, n, 1.5))
+
+    def speech(self, rng: np.random.Generator) -> np.ndarray:
+        """A compressed envelope with syllables near 4 Hz, phrases and pauses."""
+        syllables = self.noise(rng, 1, lambda hz: hz / (1 + (hz / 4) ** 3))[0]
+        phrases = 1 / (1 + np.exp(-4 * (self.slow(rng, 1, 0.6)[0] + 1)))
+        return (np.exp(0.8 * syllables) * phrases) ** 0.6
+
+    def blinks(self, rng: np.random.Generator, per_s: float) -> np.ndarray:
+        """Pulses of about 0.3 s and unit height at random times."""
+        onsets = (rng.random(self.n_times) < per_s / self.sfreq) * rng.lognormal(0, 0.25, self.n_times)
+        return np.convolve(onsets, np.hanning(round(0.35 * self.sfreq)))[: self.n_times]
+
+    def fixations(self, rng: np.random.Generator, per_s: float) -> np.ndarray:
+        """Standard normal levels, each held until the next saccade."""
+        index = np.cumsum(rng.random(self.n_times) < per_s / self.sfreq)
+        return rng.standard_normal(index[-1] + 1)[index]
 
 
 @dataclass(frozen=True)

@@ -6,10 +6,8 @@ from functools import partial
 
 import numpy as np
 
-from saad_dl.data.simulator.head import montage_channels
 from saad_dl.data.simulator.layouts import LAYOUTS, Scene
-from saad_dl.data.simulator.listener import Dials, get_listener
-from saad_dl.data.simulator.sources import Clock, generator
+from saad_dl.data.simulator.listener import Clock, Dials, generator, get_listener, montage_channels
 from saad_dl.data.trial import Speech, Trial, pick_subjects
 from saad_dl.errors import check_choice, check_number
 from saad_dl.storage import digest

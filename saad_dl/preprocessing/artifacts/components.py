@@ -7,8 +7,7 @@ import warnings
 import numpy as np
 
 from saad_dl.errors import UserError, check_number
-from saad_dl.preprocessing.artifacts.cleaner import FixedCleaner
-from saad_dl.preprocessing.artifacts.training import Training
+from saad_dl.preprocessing.artifacts.cleaner import FixedCleaner, Training
 
 logger = logging.getLogger(__name__)
 

@@ -9,11 +9,10 @@ import numpy as np
 
 from saad_dl.data.trial import Channel
 from saad_dl.errors import UserError, check_choice, suggestion
-from saad_dl.preprocessing.artifacts.cleaner import Cleaner, FixedCleaner
+from saad_dl.preprocessing.artifacts.cleaner import Cleaner, FixedCleaner, Training
 from saad_dl.preprocessing.artifacts.components import fit_cca, fit_ica
 from saad_dl.preprocessing.artifacts.mwf import fit_mwf
 from saad_dl.preprocessing.artifacts.regression import AdaptiveCleaner, fit_eog_regression
-from saad_dl.preprocessing.artifacts.training import Training
 
 _FITS: dict[str, Callable[..., Cleaner]] = {
     "mwf": fit_mwf,

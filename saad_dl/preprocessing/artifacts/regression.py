@@ -5,8 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from saad_dl.errors import check_number
-from saad_dl.preprocessing.artifacts.cleaner import BlockStream, Cleaner, Stream
-from saad_dl.preprocessing.artifacts.training import Training
+from saad_dl.preprocessing.artifacts.cleaner import BlockStream, Cleaner, Stream, Training
 
 # How much of the running mean each second replaces. Offsets and slow drift must not steer the weights.
 _MEAN_RATE = 0.1

@@ -1,0 +1,101 @@
+"""The result in plain words, and what a reader must know before trusting it."""
+
+import numpy as np
+import pandas as pd
+
+from saad_dl.analysis.results import Results
+from saad_dl.analysis.score_sequences import UNFITTED
+from saad_dl.metrics.statistics import ENOUGH_SUBJECTS
+
+# Above this, neighbouring scores are too alike for the HMM's and the binomial test's independence.
+_DEPENDENT = 0.3
+# The gap between plain and balanced accuracy beyond which the plain one misleads.
+_IMBALANCE = 0.05
+
+
+def finding(results: Results) -> str:
+    """A sentence on the most accurate model at the shown window length, and one on the next best."""
+    summary = results.at_shown_window(results.summary)
+    summary = summary[summary["window_s"] == summary["window_s"].mode().iloc[0]]
+    best, *others = summary.sort_values("accuracy", ascending=False, kind="stable").itertuples()
+    info = results.model(best.model)
+    text = f"{'On simulated data, ' if info.simulated else ''}{best.model} is right on {best.accuracy:.1%} of "
+    text += f"{best.window_s:g} s windows"
+    if best.n_subjects == 1:
+        side = "above" if best.n_significant else "not above"
+        text += f" in one subject, {side} the significance level of {best.significance_level:.1%}."
+    else:
+        text += f" (95% CI {best.ci_low:.1%} to {best.ci_high:.1%}), and above the significance level in "
+        text += f"{best.n_significant} of {best.n_subjects} subjects."
+    if others:
+        text += f" Next is {results.label(others[0].model)} with {others[0].accuracy:.1%}; "
+        text += _verdict(results.paired_tests, {best.model, others[0].model}, best.window_s)
+    return text
+
+
+def _verdict(tests: pd.DataFrame, pair: set[str], window_s: float) -> str:
+    if len(tests):
+        tests = tests[(tests["between"] == "model") & (tests["window_s"] == window_s)]
+        family = len(tests)
+        tests = tests[tests["first"].isin(pair) & tests["second"].isin(pair)]
+    if not len(tests):
+        return "they are not known to share folds, so the difference is not tested."
+    # The least corrected p-value, reached when every subject differs in the same direction.
+    if family * 2.0 ** (1 - tests["n_subjects"].item()) >= 0.05 and not tests["p_wilcoxon_holm"].item() < 0.05:
+        return "there are too few subjects to test the difference."
+    p = tests["p_wilcoxon_holm"].item()
+    return f"the difference is {'' if p < 0.05 else 'not '}significant (Wilcoxon, corrected p = {p:.2g})."
+
+
+def notes(results: Results) -> list[str]:
+    """One sentence for each thing that limits the results."""
+    found = []
+
+    def note(models: object, sentence: str) -> None:
+        if names := ", ".join(dict.fromkeys(np.asarray(models, dtype=object))):
+            found.append(sentence.format(names))
+
+    summary, mesds, smoothing = results.summary, results.mesd, results.smoothing
+    if len(results.models) > 1 and len({info.folds_id or info.name for info in results.models}) > 1:
+        found.append("The models were not all tested on the same folds; only those that were are paired.")
+    if (len(results.models) > 1 or len(smoothing)) and (n := summary["n_subjects"].max()) < ENOUGH_SUBJECTS:
+        found.append(
+            f"There are too few subjects to test differences: {n}, where a Wilcoxon test needs {ENOUGH_SUBJECTS}."
+        )
+    note(
+        summary["model"][summary["accuracy"] - summary["balanced_accuracy"] > _IMBALANCE],
+        "Unbalanced classes flatter the accuracy and MESD of {}: read the balanced accuracy.",
+    )
+    note(
+        mesds["model"][mesds["mesd_s"] == np.inf],
+        "Some subjects never exceed 50% with {}; their MESD is infinite and stays in the median.",
+    )
+    scored = set(mesds["model"])
+    note([m for m in summary["model"] if m not in scored], "MESD is defined for two classes, so {} has none.")
+    if smoothing.empty:
+        return found
+
+    switches = smoothing[smoothing["varied"].isna()].groupby("model", sort=False)["n_switches"].sum()
+    note(
+        switches.index[switches == 0],
+        "The test windows of {} hold no attention switch between adjacent windows, "
+        "so a smoother scores well by never moving; smoothing.switch_every_s=60 adds artificial ones.",
+    )
+    note(
+        smoothing["model"][smoothing["switches"] == "spliced"],
+        "The artificial switches of {} are joins of separate held-out stretches, not changes of attention.",
+    )
+    note(
+        smoothing["model"][smoothing["accuracy_shift"] != 0],
+        "Rows with an accuracy_shift use the test labels to imitate a better or worse decoder than {}.",
+    )
+    note(
+        smoothing["model"][smoothing["emissions"].fillna("").astype(str).str.contains(UNFITTED)],
+        "Smoothing used uncalibrated probabilities for {}; smoothing.csv says where.",
+    )
+    alike = results.at_shown_window(results.autocorrelation).groupby("model", sort=False)["autocorrelation"].mean()
+    note(
+        [f"{model} (r = {r:.2f})" for model, r in alike.items() if r > _DEPENDENT],
+        "Neighbouring scores of {} are correlated, though the HMM and the significance level take them as independent.",
+    )
+    return found

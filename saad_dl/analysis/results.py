@@ -1,0 +1,104 @@
+"""The results of an analysis: everything that a report shows."""
+
+import logging
+from dataclasses import dataclass, field
+
+import pandas as pd
+
+logger = logging.getLogger(__name__)
+TABLES = [
+    *("scores", "summary", "mesd", "conditions", "paired_tests", "mixed_models"),
+    *("smoothing", "smoothing_summary", "autocorrelation", "published"),
+]
+
+
+@dataclass
+class ModelInfo:
+    """What the predictions table does not say about a model.
+
+    Attributes
+    ----------
+    split
+        One sentence on how the data were split.
+    folds_id
+        A hash of the folds. Only models with the same non-empty one are paired.
+    shares_trials
+        Whether some trial gave both training and test windows.
+    caveats
+        Short phrases, such as "uses test labels".
+    alpha
+        For the significance level.
+    """
+
+    name: str
+    split: str = "The split is not known."
+    folds_id: str = ""
+    simulated: bool = False
+    shares_trials: bool = False
+    caveats: list[str] = field(default_factory=list)
+    alpha: float = 0.05
+
+
+@dataclass
+class Results:
+    """The tables of an analysis; one without data is empty. docs/evaluation.md describes the columns.
+
+    Attributes
+    ----------
+    shown_window_s
+        For each model, the window length of the figures that show only one.
+    warnings, notes
+        Those that came from the runs, and those of the analysis.
+    scores, mesd, conditions, smoothing, autocorrelation
+        One row per subject and setting.
+    summary, mesd_summary, condition_summary, smoothing_summary, over_time, confusion
+        Over subjects.
+    audit, feature_shift
+        The content of audit.json, and the points of the audit's picture of the features.
+    """
+
+    title: str
+    models: list[ModelInfo]
+    shown_window_s: dict[str, float]
+    scores: pd.DataFrame
+    summary: pd.DataFrame
+    finding: str = ""
+    warnings: list[str] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
+    audit: dict = field(default_factory=dict)
+    mesd: pd.DataFrame = field(default_factory=pd.DataFrame)
+    mesd_summary: pd.DataFrame = field(default_factory=pd.DataFrame)
+    paired_tests: pd.DataFrame = field(default_factory=pd.DataFrame)
+    mixed_models: pd.DataFrame = field(default_factory=pd.DataFrame)
+    confusion: pd.DataFrame = field(default_factory=pd.DataFrame)
+    conditions: pd.DataFrame = field(default_factory=pd.DataFrame)
+    condition_summary: pd.DataFrame = field(default_factory=pd.DataFrame)
+    over_time: pd.DataFrame = field(default_factory=pd.DataFrame)
+    smoothing: pd.DataFrame = field(default_factory=pd.DataFrame)
+    smoothing_summary: pd.DataFrame = field(default_factory=pd.DataFrame)
+    autocorrelation: pd.DataFrame = field(default_factory=pd.DataFrame)
+    traces: pd.DataFrame = field(default_factory=pd.DataFrame)
+    curves: pd.DataFrame = field(default_factory=pd.DataFrame)
+    scalp_maps: pd.DataFrame = field(default_factory=pd.DataFrame)
+    published: pd.DataFrame = field(default_factory=pd.DataFrame)
+    feature_shift: pd.DataFrame = field(default_factory=pd.DataFrame)
+
+    @property
+    def simulated(self) -> bool:
+        """Whether any model ran on simulated data."""
+        return any(info.simulated for info in self.models)
+
+    def model(self, name: str) -> ModelInfo:
+        """The model called `name`."""
+        return next(info for info in self.models if info.name == name)
+
+    def label(self, name: str) -> str:
+        """A model's name, marked if it is simulated while others are not."""
+        mixed = not all(info.simulated for info in self.models)
+        return f"{name} (simulated)" if mixed and self.model(name).simulated else name
+
+    def at_shown_window(self, table: pd.DataFrame) -> pd.DataFrame:
+        """The rows at each model's shown window length."""
+        if table.empty:
+            return table
+        return table[table["window_s"] == table["model"].map(self.shown_window_s).astype(float)]

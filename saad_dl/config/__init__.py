@@ -1,0 +1,1 @@
+"""Settings: composed by Hydra, then checked once and frozen."""

@@ -1,0 +1,173 @@
+"""Composing settings from conf/ with Hydra, into plain dictionaries."""
+
+import os
+import re
+import sys
+from collections.abc import Iterator, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import yaml
+from hydra import compose, initialize_config_dir
+from hydra.core.config_search_path import ConfigSearchPath
+from hydra.core.global_hydra import GlobalHydra
+from hydra.core.plugins import Plugins
+from hydra.errors import HydraException
+from hydra.plugins.search_path_plugin import SearchPathPlugin
+from hydra.utils import instantiate
+from omegaconf import DictConfig, OmegaConf
+from omegaconf.errors import OmegaConfBaseException
+
+from saad_dl.errors import UserError, check_choice, suggestion
+
+Settings = dict[str, Any]
+
+_PACKAGE = Path(__file__).resolve().parents[1]
+#: Inside the package when installed from a wheel, beside it in a checkout.
+CONF_DIR = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.parent / "conf"
+
+
+def conf_dirs() -> list[Path]:
+    """Ours, then the user's `conf/` in the working folder."""
+    own = Path("conf").resolve()
+    return [CONF_DIR, own] if own.is_dir() and own != CONF_DIR else [CONF_DIR]
+
+
+class _UserConfigs(SearchPathPlugin):
+    def manipulate_search_path(self, search_path: ConfigSearchPath) -> None:
+        for folder in conf_dirs()[1:]:
+            search_path.append("user", f"file://{folder}")
+
+
+def allow_user_code() -> None:
+    """Let configs in `./conf` be chosen, and modules in the working folder be named as `_target_`."""
+    Plugins.instance().register(_UserConfigs)
+    if (folder := str(Path.cwd())) not in sys.path:
+        sys.path.append(folder)
+
+
+def choices(group: str) -> list[str]:
+    """The options of a config group."""
+    return sorted({path.stem for folder in conf_dirs() for path in (folder / group).glob("*.yaml")})
+
+
+def to_plain(config: DictConfig) -> Settings:
+    """Resolve a composed config to plain types."""
+    try:
+        settings: Settings = OmegaConf.to_container(config, resolve=True, throw_on_missing=True)  # type: ignore[assignment]
+    except OmegaConfBaseException as error:
+        raise UserError(f"{error.full_key}: {str(error).splitlines()[0]}") from error
+    settings.pop("hydra", None)
+    return settings
+
+
+def compose_settings(overrides: Sequence[str] = (), config_name: str = "train") -> Settings:
+    """The settings that these command-line overrides give. Mistyped names get a suggestion."""
+    allow_user_code()
+    _check_groups(overrides)
+    try:
+        return name_groups(to_plain(_compose(overrides, config_name)), overrides)
+    except yaml.YAMLError as error:
+        raise UserError(f"A config is not valid YAML: {' '.join(str(error).split())}") from error
+    except (HydraException, OmegaConfBaseException) as error:
+        raise UserError(_explain(error, overrides, config_name)) from error
+
+
+def name_groups(settings: Settings, overrides: Sequence[str]) -> Settings:
+    """Give a chosen model, data set or split the name of its config, unless it has one."""
+    for group, _, name in (override.partition("=") for override in overrides):
+        if group in ("model", "data", "split") and isinstance(settings.get(group), dict):
+            settings[group].setdefault("name", name.strip("'\""))
+    return settings
+
+
+def flatten(settings: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
+    """Pairs of dotted key and value."""
+    for key, value in settings.items():
+        if isinstance(value, Mapping) and value:
+            yield from flatten(value, f"{prefix}{key}.")
+        else:
+            yield f"{prefix}{key}", value
+
+
+def set_key(settings: Settings, key: str, value: Any) -> None:
+    """Change the setting with this dotted key, which must exist."""
+    *path, last = key.split(".")
+    node: Any = settings
+    for name in path:
+        node = node.get(name) if isinstance(node, dict) else None
+    if not isinstance(node, dict) or last not in node:
+        raise UserError(_unknown_key(key, settings))
+    node[last] = plain_value(value)
+
+
+def plain_value(value: Any) -> Any:
+    """Paths as text, and tuples, arrays and NumPy numbers as what YAML can hold."""
+    if isinstance(value, Mapping):
+        return {key: plain_value(item) for key, item in value.items()}
+    if isinstance(value, list | tuple | range):
+        return [plain_value(item) for item in value]
+    if isinstance(value, os.PathLike):
+        return os.fspath(value)
+    return value.tolist() if hasattr(value, "tolist") else value
+
+
+def _compose(overrides: Sequence[str], config_name: str) -> DictConfig:
+    # The caller may be inside a Hydra application, ours or their own.
+    outer = GlobalHydra.instance().hydra
+    GlobalHydra.instance().clear()
+    try:
+        with initialize_config_dir(str(CONF_DIR), version_base="1.3"):
+            # Hydra reads the 32 of channels=32 as a number, which cannot name a config.
+            return compose(config_name, [re.sub(r"^channels=(\d+)$", r"channels='\1'", o) for o in overrides])
+    finally:
+        GlobalHydra.instance().hydra = outer
+
+
+def _check_groups(overrides: Sequence[str]) -> None:
+    for override in overrides:
+        key, _, value = override.lstrip("+").partition("=")
+        group = key.partition("@")[0]
+        if re.fullmatch(r"\w+", group) and (options := choices(group)):
+            check_choice(key.rpartition("@")[2], value.strip("'\""), options)
+
+
+def _unknown_key(key: str, settings: Settings) -> str:
+    known = {name for name, _ in flatten(settings)} | set(settings)
+    known |= {path.name for path in CONF_DIR.iterdir() if path.is_dir()}
+    group = key.rpartition(".")[0]
+    siblings = [name for name in settings[group] if name != "_target_"] if isinstance(settings.get(group), dict) else []
+    listing = f" Keys of {group}: {', '.join(siblings)}." if 0 < len(siblings) < 20 else ""
+    hint = suggestion(key, known - {group, f"{group}.name"})
+    if owners := [name for name in choices(group or ".") if _has_key(group, name, key.rpartition(".")[2])]:
+        hint = f" It belongs to {' or '.join(f'{group}={name}' for name in owners)}."
+    if group == "model" and "saad_dl." not in settings.get("model", {}).get("_target_", "saad_dl."):
+        hint = suggestion(key, {f"model.{name}" for name in siblings} - {"model.name"})
+        hint += f" A new key goes in your model's config, or is written +{key}."
+    return f"{key} is not a setting.{hint}{listing}"
+
+
+def _has_key(group: str, option: str, key: str) -> bool:
+    path = CONF_DIR / group / f"{option}.yaml"
+    return path.exists() and bool(re.search(rf"(?m)^ *{re.escape(key)}:", path.read_text(encoding="utf-8")))
+
+
+def _explain(error: Exception, overrides: Sequence[str], config_name: str) -> str:
+    if unknown := re.match(r"Could not override '([^']+)'", str(error)):
+        groups = [item for item in overrides if choices(item.lstrip("+").partition("=")[0].partition("@")[0] or ".")]
+        try:
+            return _unknown_key(unknown[1], to_plain(_compose(groups, config_name)))
+        except HydraException:
+            return f"{unknown[1]} is not a setting of this command."
+    if several := re.match(r"Ambiguous value for argument '([^=]+)=([^']+)'", str(error)):
+        key, values = several.groups()
+        return f"{key}={values} has several values. Write {key}=[{values}] for a list, or add -m for a run per value."
+    lines = [line for line in str(error).splitlines() if line.strip()]
+    return " ".join(lines[:2]) + " Settings are written key=value; see --help."
+
+
+def built(settings: Mapping[str, Any]) -> Mapping[str, Any]:
+    """The settings with any `_target_` among their values called."""
+    if not any(isinstance(value, dict | list) for value in settings.values()):
+        return settings
+    return dict(instantiate(dict(settings), _convert_="all"))

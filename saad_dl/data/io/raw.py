@@ -1,0 +1,234 @@
+"""Open a recording with MNE, and take from it the channels that we use."""
+
+import logging
+import re
+import shutil
+import unicodedata
+import warnings
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from saad_dl.data.io.channels import Position, canonical_name, channel_kinds, is_position, make_channels
+from saad_dl.data.trial import Channel, ChannelKind
+from saad_dl.errors import UserError, suggestion
+from saad_dl.storage import atomic_path, cache_dir, cached_json, digest, file_digest
+
+if TYPE_CHECKING:
+    from mne.io import BaseRaw
+
+_BRAINVISION = (".vhdr", ".ahdr")
+_SELF_CONTAINED = (".edf", ".bdf", ".gdf", ".mat", ".cnt", ".nedf")
+_SIDECARS = ".eeg .dat .21e .pnt .log .dap .rs3 .cef .dpa .dpo .ceo .head .evt".split()  # noqa: SIM905
+_BRAINVISION_BYTES = {"INT_16": 2, "UINT_16": 2, "INT_32": 4, "IEEE_FLOAT_32": 4}
+
+
+def find_ignoring_case(folder: Path, name: str) -> Path | None:
+    """The entry of `folder` called `name`, as Windows and macOS would find it."""
+
+    def fold(text: str) -> str:
+        return unicodedata.normalize("NFC", text).casefold()
+
+    with suppress(OSError, ValueError):
+        if (folder / name).exists():
+            return folder / name
+        matches = [entry for entry in folder.iterdir() if fold(entry.name) == fold(name)]
+        return matches[0] if len(matches) == 1 else None
+    return None
+
+
+def _header_file(path: Path) -> Path:
+    """The file that MNE opens, for a path that may name a sidecar of it."""
+    if not path.exists():
+        siblings = [entry.name for entry in path.parent.iterdir()] if path.parent.is_dir() else []
+        raise UserError(f"The recording {path} does not exist.{suggestion(path.name, siblings)}")
+    header = {".eeg": ".vhdr", ".vmrk": ".vhdr", ".fdt": ".set"}.get(path.suffix.lower())
+    return (header and find_ignoring_case(path.parent, path.stem + header)) or path
+
+
+def _brainvision_header(path: Path) -> dict[str, str]:
+    content = path.read_bytes()
+    try:
+        text = content.decode("utf-8")
+    except UnicodeDecodeError:
+        text = content.decode("cp1252", errors="replace")
+    return {key.lower(): value.strip() for key, value in re.findall(r"(?m)^(\w+)=(.*)$", text)}
+
+
+def _sidecars(path: Path) -> dict[str, Path]:
+    """The files that belong to a header file, under the names by which MNE looks for them."""
+    suffix = path.suffix.lower()
+    if suffix in _SELF_CONTAINED or suffix in (".fif", ".gz"):
+        return {}
+    if suffix not in _BRAINVISION:
+        endings = [".fdt"] if suffix == ".set" else _SIDECARS
+        names = [stem + ending for ending in endings for stem in (path.stem, path.name)]
+        found = {name: find_ignoring_case(path.parent, name) for name in names}
+        return {name: file for name, file in found.items() if file is not None and file != path}
+    header, sidecars = _brainvision_header(path), {}
+    for name in filter(None, (header.get("datafile"), header.get("markerfile"))):
+        file = find_ignoring_case(path.parent, name)
+        if file is None:
+            raise UserError(
+                f"{path} needs {name}, which is not beside it. Copy that file there; if the files were "
+                "renamed, mend the DataFile and MarkerFile lines of the header."
+            )
+        sidecars[name] = file
+    return sidecars
+
+
+def _as_mne_spells_it(path: Path) -> Path:
+    """`path`, or a link to it in the cache when MNE would stumble over the letter case of its files."""
+    name = re.sub(r"(?i)(\.fif)?\.\w+$", lambda match: match[0].lower(), path.name)
+    files = {name: path} | _sidecars(path)
+    if path.suffix.lower() in _SELF_CONTAINED or all(key == file.name for key, file in files.items()):
+        return path
+    if any(Path(key).name != key for key in files):
+        return path
+    folder = cache_dir() / "links" / digest(str(path.resolve()))
+    for key, file in files.items():
+        if not (folder / key).is_symlink():
+            with atomic_path(folder / key) as link:
+                try:
+                    link.symlink_to(file.resolve())
+                except OSError:
+                    shutil.copyfile(file, link)
+    return folder / name
+
+
+def _is_truncated(path: Path, raw: "BaseRaw") -> bool:
+    """MNE opens many a cut-off file with no more than a warning."""
+    suffix = path.suffix.lower()
+    if suffix in (".edf", ".bdf"):
+        with path.open("rb") as file:
+            fixed = file.read(256).replace(b"\0", b" ")
+        promised_s = int(fixed[236:244]) * float(fixed[244:252])
+        return bool(raw.n_times + 1 < promised_s * raw.info["sfreq"])
+    if suffix == ".vhdr":
+        header, sidecars = _brainvision_header(path), _sidecars(path)
+        if marker_file := sidecars.get(header.get("markerfile", "")):
+            samples = re.findall(rb"(?m)^Mk\d+=[^,]*,[^,]*,(\d+)", marker_file.read_bytes())
+            if max(map(int, samples), default=0) > raw.n_times + raw.info["sfreq"]:
+                return True
+        if header.get("dataformat", "").upper() == "BINARY":
+            frame = int(header["numberofchannels"]) * _BRAINVISION_BYTES.get(header["binaryformat"], 1)
+            size = sidecars[header["datafile"]].stat().st_size
+            return bool(size % frame or size < frame * int(header.get("datapoints") or 0))
+    try:
+        raw.get_data(start=raw.n_times - 1, verbose="error")
+    except Exception:
+        return True
+    return False
+
+
+def _read_raw(path: Path) -> "BaseRaw":
+    import mne
+
+    # The caller reads MNE's warnings, so they stay on; MNE would also print them when it logs to a file.
+    mute = logging.Filter("nothing")
+    logging.getLogger("mne").addFilter(mute)
+    try:
+        return mne.io.read_raw(path, verbose="warning")
+    except Exception as error:
+        if path.suffix.lower() not in (".edf", ".bdf") or "latin1" not in str(error):
+            raise
+        return mne.io.read_raw(path, encoding="latin1", verbose="warning")
+    finally:
+        logging.getLogger("mne").removeFilter(mute)
+
+
+def open_recording(path: str | Path) -> "BaseRaw":
+    """Open a recording in any format of `mne.io.read_raw`, quietly and without loading its signals."""
+    path = _header_file(Path(path).expanduser())
+    try:
+        with warnings.catch_warnings(record=True, action="always") as caught:
+            raw = _read_raw(_as_mne_spells_it(path))
+            truncated = raw.n_times == 0 or _is_truncated(path, raw)
+    except UserError:
+        raise
+    except Exception as error:
+        cause = " ".join(str(error).split())[:300] or type(error).__name__
+        raise UserError(
+            f"Cannot read {path} as a recording ({cause}). If it is damaged or truncated, copy it again; "
+            "otherwise export it as EDF, BDF, BrainVision, EEGLAB or FIF."
+        ) from error
+    if truncated or any("Invalid tag with only" in str(warning.message) for warning in caught or ()):
+        raise UserError(
+            f"{path} is truncated: it holds less data than its header or markers promise. "
+            "Copy or export it again, or leave it out."
+        )
+    return raw
+
+
+def recording_digest(path: str | Path) -> str:
+    """Hash a recording's content, with its sidecar files (.eeg, .vmrk, .fdt, the parts of a split FIF)."""
+    path = _header_file(Path(path).expanduser())
+    try:
+        if path.is_dir():
+            return digest([file_digest(file) for file in sorted(path.rglob("*")) if file.is_file()])
+        own, sidecars = file_digest(path), list(_sidecars(path).values())
+        if path.suffix.lower() in (".set", ".fif", ".gz"):
+            # Only the file itself knows what its other parts are called.
+            names = cached_json(
+                digest("parts", own, str(path.resolve())),
+                lambda: [Path(str(name)).name for name in open_recording(path).filenames if name],
+            )
+            parts = (find_ignoring_case(path.parent, name) for name in names)
+            sidecars += [part for part in parts if part and part != path and part not in sidecars]
+        return digest(own, [file_digest(file) for file in sidecars])
+    except OSError as error:
+        raise UserError(f"Cannot read {error.filename or path} ({error.strerror}). Check its permissions.") from error
+
+
+def _name_key(name: str) -> str:
+    return canonical_name(name).lower()
+
+
+def channels_of_raw(
+    raw: Any,
+    *,
+    kinds: Mapping[str, ChannelKind | None] | None = None,
+    montage: Mapping[str, Position] | None = None,
+) -> tuple[tuple[Channel, ...], list[int]]:
+    """The EEG, EOG and mastoid channels of an MNE Raw or Epochs that are not marked bad, and their rows.
+
+    Parameters
+    ----------
+    kinds
+        The kinds of some channels by name, overruling the file; None leaves a channel out.
+    montage
+        Positions by name, used instead of the file's.
+    """
+    names: Sequence[str] = raw.ch_names
+    positions: list[Any] = [channel["loc"][:3] for channel in raw.info["chs"]]
+    if montage is not None:
+        places = {_name_key(name): position for name, position in montage.items()}
+        positions = [places.get(_name_key(name)) for name in names]
+    found = channel_kinds(names, raw.get_channel_types(), [is_position(point) for point in positions])
+    stated = {_name_key(name): kind for name, kind in (kinds or {}).items()}
+    # Channels that are left out still tell which cap this is, so they go only at the end.
+    found = [stated.get(_name_key(name)) or kind for name, kind in zip(names, found, strict=True)]
+    rows = [row for row, kind in enumerate(found) if kind is not None]
+    channels = make_channels(
+        [names[row] for row in rows], [str(found[row]) for row in rows], [positions[row] for row in rows]
+    )
+    kept = {
+        row: channel
+        for row, channel in zip(rows, channels, strict=True)
+        if names[row] not in raw.info["bads"] and stated.get(_name_key(names[row]), "eeg") is not None
+    }
+    if not any(channel.kind == "eeg" for channel in kept.values()):
+        raise UserError(
+            f"The recording has no usable EEG channel among {', '.join(names[:12])}"
+            f"{', ...' if len(names) > 12 else ''}. Check types and bad marks, or set data.eeg_channels."
+        )
+    return tuple(kept.values()), list(kept)
+
+
+def signals_of_raw(raw: "BaseRaw") -> tuple[tuple[Channel, ...], np.ndarray]:
+    """The channels of `channels_of_raw` and their signals, `(n_channels, n_times)` in volts."""
+    channels, rows = channels_of_raw(raw)
+    return channels, raw.get_data(picks=rows, verbose="error")

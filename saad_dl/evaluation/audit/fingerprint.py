@@ -1,0 +1,225 @@
+"""Can the decoder score by recognising the trial, and did the run's split let it?"""
+
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from saad_dl.data.trial import Trial, classes_of
+from saad_dl.evaluation.audit.estimates import (
+    LEAST_EFFECT,
+    Estimate,
+    balanced_accuracy,
+    difference,
+    doubt,
+    figures,
+    shows,
+)
+from saad_dl.evaluation.audit.refits import Refits
+from saad_dl.runs.building import build_decoder
+from saad_dl.splits import Fold, Span, groups
+from saad_dl.splits.fold import by_trial, class_seconds, labelled_pieces
+
+_N_CANDIDATES = 200
+
+
+class FingerprintCheck:
+    """Making one plans its refits; `outcome` fits them."""
+
+    def __init__(self, refits: Refits) -> None:
+        self.refits, run = refits, refits.run
+        among_talkers = build_decoder(refits.settings["model"]).needs_speech
+        self.permutation = permute_by_trial(refits.trials, run.folds, refits.seed, among_talkers=among_talkers)
+        permuted = self.permutation.apply(refits.trials)
+        refits.add("permuted_own_split", run.folds, permuted)
+        if refits.shares_trials:
+            refits.add("across_trials", refits.across_folds)
+        elif refits.add("within_trials", refits.within_folds):
+            refits.add("permuted_within_trials", refits.within_folds, permuted)
+
+    def outcome(self) -> dict[str, Any] | None:
+        """The entry of audit.json."""
+        refits, shared = self.refits, self.refits.shares_trials
+        own = balanced_accuracy(refits.own_rows)
+        other = balanced_accuracy(refits.rows("across_trials" if shared else "within_trials"))
+        within, across = (own, other) if shared else (other, own)
+        permuted_own = self._permuted("permuted_own_split")
+        permuted_within = permuted_own if shared else self._permuted("permuted_within_trials")
+        gap = difference(within, across)
+        # Where the run tests unseen subjects, a split within trials also gains from knowing the subject.
+        unseen = any(set(fold.subjects("test")) - set(fold.subjects("train")) for fold in refits.run.folds)
+        if permuted_own is None and permuted_within is None and (gap is None or unseen):
+            return None
+
+        flagged = shows(permuted_within) or shows(permuted_own) or (shows(gap) and not unseen)
+        affected = flagged and (shared or shows(permuted_own))
+        sentences = [_verdict(flagged, affected, shared, shows(gap))]
+        if within and across:
+            sentences.append(
+                f"It scores {within.value:.1%} within trials and {across.value:.1%} "
+                f"{'on unseen subjects' if unseen else 'across them'}."
+            )
+        else:
+            sentences.append(f"These data allow no test {'across' if shared else 'within'} trials.")
+        sentences += _permuted_words(None if shared else permuted_within, permuted_own)
+        if not flagged and permuted_within:
+            sentences += doubt(permuted_within, "the permuted accuracy within trials")
+        return {
+            "flagged": flagged,
+            "affects_accuracy": affected,
+            "summary": " ".join(sentences),
+            "window_s": refits.window_s,
+            "shares_trials": shared,
+            **figures(
+                within_trials=within,
+                across_trials=across,
+                within_minus_across=gap,
+                permuted_within_trials=permuted_within,
+                permuted_own_split=permuted_own,
+            ),
+        }
+
+    def _permuted(self, name: str) -> Estimate | None:
+        """Balanced so that a decoder of attention alone scores chance exactly."""
+        if (rows := self.refits.rows(name)) is None:
+            return None
+        return balanced_accuracy(self.permutation.annotate(rows), cell="shift", within=("true_label",))
+
+
+def _verdict(flagged: bool, affected: bool, shared: bool, drops: bool) -> str:
+    if not flagged:
+        return "The decoder was not shown to recognise trials" + (", though its split would let it." if shared else ".")
+    if not affected:
+        return (
+            "The decoder can recognise trials, but the reported accuracy is not inflated by that, because "
+            "the split holds out whole trials."
+        )
+    if not shared:
+        return (
+            "The reported accuracy cannot be trusted: the split holds out whole trials, yet meaningless "
+            "labels are decoded too. Look for a use of test labels, or for one recording under two names."
+        )
+    return (
+        f"The reported accuracy {'is inflated' if drops else 'cannot be trusted'}: the decoder recognises "
+        "trials, and the split tests it on trials that it was trained on."
+    )
+
+
+def _permuted_words(within: Estimate | None, own: Estimate | None) -> list[str]:
+    parts = [
+        f"{estimate.value:.1%} {where} (chance {estimate.null:.0%})"
+        for estimate, where in ((within, "within trials"), (own, "on the run's own split"))
+        if estimate
+    ]
+    if not parts:
+        return ["There are too few trials to permute the labels."]
+    low = own is not None and own.value < own.null - LEAST_EFFECT
+    return [
+        f"With labels permuted by trial it scores {' and '.join(parts)}.",
+        *["Falling below chance is usual when few trials are held out, and is no sign of a leak."] * low,
+    ]
+
+
+@dataclass(frozen=True)
+class Permutation:
+    """Moves every label of a trial `shifts[key]` places along `names[key]`.
+
+    With two classes, half of the trials have left and right exchanged. Switches stay where they are, so drift
+    within a trial serves the permuted labels as well as it serves the true ones.
+    """
+
+    names: dict[tuple[str, str], list[str]]
+    shifts: dict[tuple[str, str], int]
+
+    def apply(self, trials: Sequence[Trial]) -> list[Trial]:
+        """The trials with permuted labels."""
+        return [
+            replace(
+                trial,
+                stretches=tuple(
+                    replace(stretch, label=_moved(stretch.label, self.names[trial.key], self.shifts[trial.key]))
+                    for stretch in trial.stretches
+                ),
+            )
+            for trial in trials
+        ]
+
+    def annotate(self, rows: pd.DataFrame) -> pd.DataFrame:
+        """Predictions for permuted labels, with each window's `shift` and `true_label`."""
+        keys = list(zip(rows["subject"], rows["trial"], strict=True))
+        true_labels = [
+            _moved(label, self.names[key], -self.shifts[key]) for key, label in zip(keys, rows["label"], strict=True)
+        ]
+        return rows.assign(shift=[self.shifts[key] for key in keys], true_label=true_labels)
+
+
+def permute_by_trial(
+    trials: Sequence[Trial], folds: Sequence[Fold], seed: int, *, among_talkers: bool = False
+) -> Permutation:
+    """Deal the shifts evenly among each subject's trials of each class; replays and copies get the same.
+
+    Of many such deals it takes one whose labels are balanced in each fold's training, and little related to
+    the true ones there. No signal is read. `among_talkers` keeps a label among those whose speech the trial
+    has.
+    """
+    training = [by_trial(fold.role("train")) for fold in folds]
+    names: dict[tuple[str, str], list[str]] = {}
+    shifts: dict[tuple[str, str], int] = {}
+    for subject, own in groups.by_subject(trials).items():
+        classes = classes_of(own)
+        names |= {trial.key: sorted(trial.speech_labels) if among_talkers else classes for trial in own}
+        families = groups.connected(own)
+        seconds = _training_seconds(families, names, training)
+        deals = _deals(families, seconds.shape[1], groups.seeded(seed, subject, "permutation"))
+        best = min(deals, key=lambda deal: _faults(seconds[np.arange(len(families)), deal].sum(axis=0)))
+        for family, shift in zip(families, best, strict=True):
+            shifts |= {trial.key: int(shift) % max(len(names[trial.key]), 1) for trial in family}
+    return Permutation(names, shifts)
+
+
+def _moved(label: str, names: list[str], shift: int) -> str:
+    return names[(names.index(label) + shift) % len(names)]
+
+
+def _training_seconds(
+    families: list[list[Trial]],
+    names: dict[tuple[str, str], list[str]],
+    training: list[dict[tuple[str, str], list[Span]]],
+) -> np.ndarray:
+    """(n_families, n_shifts, n_folds, n_true_classes, n_permuted_classes) of training time."""
+    own = [names[trial.key] for family in families for trial in family]
+    classes, n_shifts = sorted({name for each in own for name in each}), max(1, *map(len, own))
+    seconds = np.zeros((len(families), n_shifts, len(training), len(classes), len(classes)))
+    for number, family in enumerate(families):
+        for trial in family:
+            for fold, spans in enumerate(training):
+                for label, time_s in class_seconds(labelled_pieces(trial, spans.get(trial.key, []))).items():
+                    for shift in range(n_shifts):
+                        permuted = classes.index(_moved(label, names[trial.key], shift))
+                        seconds[number, shift, fold, classes.index(label), permuted] += time_s
+    return seconds
+
+
+def _deals(families: list[list[Trial]], n_shifts: int, rng: np.random.Generator) -> np.ndarray:
+    """(n_candidates, n_families) shifts, even among the families that hold the same classes."""
+    alike = defaultdict(list)
+    for number, family in enumerate(families):
+        alike[tuple(classes_of(family))].append(number)
+    deals = np.zeros((_N_CANDIDATES, len(families)), int)
+    for members in alike.values():
+        places = np.arange(len(members)) + rng.integers(n_shifts, size=(_N_CANDIDATES, 1))
+        deals[:, members] = rng.permuted(places, axis=1) % n_shifts
+    return deals
+
+
+def _faults(seconds: np.ndarray) -> tuple[int, float]:
+    """Rate the training sets, from (n_folds, n_true, n_permuted) seconds. Less is better."""
+    share = seconds / np.maximum(seconds.sum(axis=(1, 2), keepdims=True), 1e-12)
+    true, permuted = share.sum(axis=2), share.sum(axis=1)
+    imbalance = np.abs(permuted - permuted.mean(axis=1, keepdims=True)).sum()
+    association = np.abs(share - true[:, :, None] * permuted[:, None, :]).sum()
+    # Imbalance weighs more: a decoder that favours the commoner training class scores far below chance.
+    return int(((true > 0) & (permuted == 0)).sum()), round(3 * imbalance + association, 2)

@@ -1,0 +1,155 @@
+"""A run fitted again with one thing changed. Each refit is an ordinary run folder, and so resumes."""
+
+import logging
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from functools import cached_property
+from itertools import pairwise
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from saad_dl.config.compose import Settings
+from saad_dl.data.trial import Trial
+from saad_dl.errors import UserError
+from saad_dl.progress import format_duration
+from saad_dl.runs.finished import Run
+from saad_dl.runs.folder import RunFolder
+from saad_dl.runs.plan import Plan, make_plan, slug
+from saad_dl.runs.running import carry_out
+from saad_dl.splits import Fold, leave_trial_out, make_folds, within_trial
+
+logger = logging.getLogger(__name__)
+
+_MOST_FOLDS = 5
+# These leave 65% to train on, as four folds across trials do.
+_WITHIN_TRIALS = {"test_fraction": 0.25, "val_fraction": 0.1, "order": "random"}
+
+
+def audited_window(lengths_s: Iterable[float]) -> float:
+    """The window length nearest to 1 s."""
+    return float(min(sorted(set(lengths_s)), key=lambda length: abs(np.log(length))))
+
+
+@contextmanager
+def _quiet() -> Iterator[None]:
+    """A refit's warnings repeat the run's, or are about a leak that the audit makes on purpose."""
+    package = logging.getLogger("saad_dl")
+    level = package.level
+    package.setLevel(logging.ERROR)
+    try:
+        yield
+    finally:
+        package.setLevel(level)
+
+
+class Refits:
+    """The refits of one run, at one window length and its first seed.
+
+    All are planned before any is fitted, so that their cost is known. One that these data do not allow has
+    its reason in `obstacles`. `defaults` are the settings of `model=fbcsp`.
+    """
+
+    def __init__(self, run: Run, trials: Sequence[Trial], folder: Path, defaults: Settings) -> None:
+        self.run, self.trials, self.folder, self.defaults = run, trials, folder, defaults
+        self.window_s = audited_window(job.window_s for job in run.decoder_files)
+        self.seed = min(job.seed for job in run.decoder_files)
+        self.jobs = [job for job in run.decoder_files if (job.window_s, job.seed) == (self.window_s, self.seed)]
+        self.shares_trials = bool(run.info["shares_trials"])
+        self.settings: Settings = run.trusted_settings() | {
+            "window_s": self.window_s,
+            "seed": self.seed,
+            "seeds": 1,
+            "pool_subjects": self.jobs[0].subject is None,
+            "overwrite": False,
+            "report": False,
+            **{key: defaults.get(key) for key in ("logger", "spread", "sweep", "experiment")},
+        }
+        self.plans: dict[str, Plan] = {}
+        self.obstacles: dict[str, str] = {}
+
+    @cached_property
+    def own_rows(self) -> pd.DataFrame:
+        """The run's own predictions."""
+        rows = self.run.predictions
+        return rows[(rows["window_s"] == self.window_s) & (rows["seed"] == self.seed)]
+
+    @cached_property
+    def within_folds(self) -> list[Fold] | None:
+        """Folds whose training and test share trials: the run's own if they do."""
+        if self.shares_trials:
+            return self.run.folds
+        return self._attempt("within_trials", lambda: self._split(within_trial, **_WITHIN_TRIALS))
+
+    @cached_property
+    def across_folds(self) -> list[Fold] | None:
+        """Folds that hold out whole trials: the run's own if they do."""
+        if not self.shares_trials:
+            return self.run.folds
+
+        def split() -> list[Fold]:
+            folds = self._split(leave_trial_out)
+            if len(folds) <= _MOST_FOLDS or self.settings["split"].get("fit_per"):
+                return folds
+            return self._split(leave_trial_out, n_folds=_MOST_FOLDS)
+
+        return self._attempt("across_trials", split)
+
+    def add(
+        self, name: str, folds: list[Fold] | None, trials: Sequence[Trial] | None = None, /, **changes: Any
+    ) -> bool:
+        """Plan a refit, with other labels or settings. Returns whether it is possible."""
+        if folds is not self.run.folds:
+            changes["split"] = {"name": "leave_trial_out" if self.shares_trials else "within_trial"}
+        plan = folds and self._attempt(name, lambda: make_plan(self.settings | changes, trials or self.trials, folds))
+        if plan:
+            plan.settings["output_dir"] = str(self.folder / f"{slug(plan.name)}-{name}-{plan.identity[:8]}")
+            self.plans[name] = plan
+            self.obstacles.pop(name, None)
+        return bool(plan)
+
+    def rows(self, name: str) -> pd.DataFrame | None:
+        """Fit what a refit lacks, and give its predictions for the subjects that the run tested."""
+        if name not in self.plans:
+            return None
+        rows = self._attempt(name, lambda: carry_out(self.plans[name], analyse=False).predictions)
+        return None if rows is None else rows[rows["subject"].isin(self.own_rows["subject"].unique())]
+
+    def cost(self, counted: Collection[Path] = ()) -> str:
+        """How many fits are left, but for those in the folders `counted`, and how long they may take."""
+        n_own = n_other = n_finished = 0
+        for plan in (plan for plan in self.plans.values() if plan.output_dir not in counted):
+            pending = sum(not RunFolder(plan.output_dir).is_finished(job) for job in plan.jobs)
+            n_finished += len(plan.jobs) - pending
+            if plan.settings["model"]["_target_"] == self.settings["model"]["_target_"]:
+                n_own += pending
+            else:
+                n_other += pending
+        text = f"{n_own} more fit{'s' * (n_own != 1)} of it"
+        if n_own and (fit_s := self._seconds_per_fit()):
+            text += f" (about {format_duration(max(n_own * fit_s, 1))} at the run's own pace)"
+        text += f" and {n_other} quick ones on the eye channels" * bool(n_other)
+        return text + f"; {n_finished} are already finished" * bool(n_finished)
+
+    def _seconds_per_fit(self) -> float | None:
+        """The median time between the ends of the run's fits, which a pause before resuming does not move."""
+        markers = {job: self.run.path / "jobs" / f"{job.name}.json" for job in self.run.decoder_files}
+        ended = sorted((path.stat().st_mtime, n, job) for n, (job, path) in enumerate(markers.items()) if path.exists())
+        gaps_s = [now[0] - before[0] for before, now in pairwise(ended) if now[2] in self.jobs]
+        # In a folder that was copied, all files are about as old.
+        return float(np.median(gaps_s)) if gaps_s and np.median(gaps_s) > 0.02 else None
+
+    def _split(self, scheme: Callable[..., list[Fold]], **options: Any) -> list[Fold]:
+        fit_per = self.settings["split"].get("fit_per")
+        return make_folds(self.trials, scheme, fit_per=fit_per, seed=self.seed, **options)
+
+    def _attempt(self, name: str, work: Callable[[], Any]) -> Any:
+        try:
+            with _quiet():
+                return work()
+        except UserError as error:
+            # What follows the first sentence is advice for a training run.
+            self.obstacles[name] = str(error).partition(". ")[0].rstrip(".")
+            return None

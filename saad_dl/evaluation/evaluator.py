@@ -1,0 +1,239 @@
+"""The shared evaluator: finished runs, baselines on their folds, smoothing, statistics and the report."""
+
+import logging
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import yaml
+
+from saad_dl.analysis.analyse import Source, analyse_sources, join
+from saad_dl.analysis.results import ModelInfo, Results
+from saad_dl.analysis.smoothed import check_smoothing
+from saad_dl.analysis.tables import write_table
+from saad_dl.config.compose import Settings, choices, compose_settings
+from saad_dl.data.trial import Trial
+from saad_dl.errors import UserError, check_choice, check_switch, collect_warnings
+from saad_dl.evaluation.audit import Audit, check_audit, run_audit
+from saad_dl.evaluation.foreign import read_predictions
+from saad_dl.evaluation.rescoring import check_retests, retest, score_on
+from saad_dl.report.page import write_results
+from saad_dl.runs.building import load_trials
+from saad_dl.runs.finished import Run, newest_run, source_of
+from saad_dl.runs.folder import RunFolder, claim, provenance
+from saad_dl.runs.identity import data_fingerprint
+from saad_dl.runs.loggers.tracker import open_tracker
+from saad_dl.runs.plan import Plan, make_plan, slug, window_lengths
+from saad_dl.runs.running import carry_out
+from saad_dl.splits import folds_to_table
+from saad_dl.storage import digest, file_digest, write_json, write_text
+
+logger = logging.getLogger(__name__)
+
+#: What a baseline takes over from the run that it is compared with.
+_SHARED_SETTINGS = (
+    "data",
+    "test_data",
+    "split",
+    "channels",
+    "labels",
+    "train_overlap",
+    "test_overlap",
+    "seed",
+)
+
+
+@dataclass
+class Evaluation:
+    """Where an evaluation was written, and its tables."""
+
+    path: Path
+    results: Results = field(repr=False)
+
+
+class RunData:
+    """Each run's trials, read at most once. `given` trials stand in for those of runs made from Python."""
+
+    def __init__(self, given: Sequence[Trial] | None = None) -> None:
+        self.given = None if given is None else list(given)
+        self._trials: dict[str, list[Trial]] = {}
+
+    def of(self, run: Run) -> list[Trial]:
+        """The trials as the run saw them."""
+        key = run.info["data_fingerprint"]
+        if key not in self._trials:
+            self._trials[key] = run.load_trials(None if "_target_" in run.settings["data"] else self.given)
+        return self._trials[key]
+
+
+def as_list(value: Any) -> list[Any]:
+    """A setting that may be null, one item or a list."""
+    return [] if value is None else list(value) if isinstance(value, list | tuple) else [value]
+
+
+def run_evaluation(settings: Settings, trials: Sequence[Trial] | None = None) -> Evaluation:
+    """Compare all that the settings name. `trials` are those of runs whose data came from Python."""
+    runs = _open_runs(settings)
+    tables = [Path(str(path)).expanduser() for path in as_list(settings["predictions"])]
+    foreign = [source for path in tables for source in _foreign_sources(path)]
+    congruent = [str(name) for name in as_list(settings.get("congruent_conditions"))]
+    check_smoothing(settings["smoothing"])
+    check_retests(settings["retest"], runs)
+    for key in ("overwrite", "report"):
+        check_switch(key, settings[key])
+    check_audit(settings["audit"], congruent, runs)
+    data, audit = RunData(trials), None
+
+    with collect_warnings() as warnings:
+        other = _other_trials(settings, runs)
+        plans = _plan_baselines(settings, runs, data)
+        folder = _claim_folder(settings, runs, _identity(settings, runs, plans, tables, other))
+        baselines = [_fit_baseline(plan, folder.path) for plan in plans]
+        compared = dict(zip(_distinct_names(runs, baselines, foreign), [*runs, *baselines], strict=False))
+        sources = [
+            (source_of(run) if other is None else score_on(run, other)).named(name) for name, run in compared.items()
+        ]
+        for name, run in list(compared.items())[: len(runs)]:
+            for label, changes in (settings["retest"] or {}).items():
+                sources.append(retest(run, data.of(run), f"{name}, {label}", changes))
+        sources += foreign
+        if settings["audit"]:
+            # A refit on a run's own data says nothing about its accuracy on other data.
+            refitted = compared if other is None else {}
+            audit = run_audit(sources, refitted, data.of, folder.path / "audit", congruent)
+
+    if other is None and len({run.info["folds_id"] for run in runs}) == 1:
+        write_table(folds_to_table(runs[0].folds), folder.path / "folds.csv")
+    return _conclude(settings, folder, sources, warnings, audit)
+
+
+def _other_trials(settings: Settings, runs: Sequence[Run]) -> list[Trial] | None:
+    """The data on which to score the saved decoders in place of their own test windows, if there are any."""
+    if not settings.get("data"):
+        return None
+    return load_trials({"data": settings["data"], "labels": runs[0].settings["labels"]})
+
+
+def _identity(
+    settings: Settings,
+    runs: Sequence[Run],
+    plans: Sequence[Plan],
+    tables: Sequence[Path],
+    other: Sequence[Trial] | None,
+) -> str:
+    deciding = {key: settings.get(key) for key in ("smoothing", "retest", "audit", "congruent_conditions")}
+    inputs = [
+        [run.info["identity"] for run in runs],
+        [plan.identity for plan in plans],
+        list(map(file_digest, tables)),
+    ]
+    return digest(deciding, inputs, other and data_fingerprint(other))
+
+
+def _claim_folder(settings: Settings, runs: Sequence[Run], identity: str) -> RunFolder:
+    path = Path(str(settings["output_dir"] or Path("outputs", f"evaluation-{identity[:8]}"))).expanduser()
+    if (path / "decoders").exists():
+        raise UserError(f"output_dir: {path} holds a run. An evaluation needs a folder of its own.")
+    folder = RunFolder(path)
+    with folder.lock():
+        claim(path, identity, settings["overwrite"])
+        info = {"kind": "evaluation", "identity": identity, "runs": [str(run.path) for run in runs]}
+        write_json(path / "run.json", provenance() | info | {"status": "incomplete"})
+        write_text(path / "config.yaml", yaml.safe_dump(settings, sort_keys=False, allow_unicode=True))
+    return folder
+
+
+def _fit_baseline(plan: Plan, path: Path) -> Run:
+    plan.settings["output_dir"] = str(path / "baselines" / f"{slug(plan.name)}-{plan.identity[:8]}")
+    return carry_out(plan, analyse=False)
+
+
+def _conclude(
+    settings: Settings, folder: RunFolder, sources: Sequence[Source], warnings: list[str], audit: Audit | None
+) -> Evaluation:
+    """Analyse the sources, and write and log the results."""
+    results = analyse_sources(
+        sources,
+        warnings,
+        smoothing=settings["smoothing"],
+        audit=audit and audit.outcomes,
+        published=settings["published"],
+        title=settings["title"],
+    )
+    if audit:
+        results.feature_shift = audit.feature_shift
+        write_json(folder.path / "audit.json", audit.outcomes)
+    write_table(join(sources), folder.path / "predictions.parquet")
+    write_results(results, folder.path, report=settings["report"])
+    folder.update(status="complete", warnings=results.warnings, notes=results.notes)
+    with open_tracker(settings, folder.path) as tracker:
+        tracker.log_results(results)
+    return Evaluation(folder.path, results)
+
+
+def _open_runs(settings: Settings) -> list[Run]:
+    runs = list({Path(str(path)).expanduser().resolve(): Run(path) for path in as_list(settings["runs"])}.values())
+    if not runs and not settings["predictions"]:
+        runs = [newest_run()]
+        logger.info("Evaluating the newest run, %s.", runs[0].path)
+    if not runs and (needs_runs := [key for key in ("baselines", "data", "retest") if settings.get(key)]):
+        raise UserError(
+            f"{needs_runs[0]} needs a run's folds and EEG, which a predictions table lacks. Add runs=[...]."
+        )
+    return runs
+
+
+def _foreign_sources(path: Path) -> list[Source]:
+    table = read_predictions(path)
+    split = f"These predictions come from {path.name}; how the data were split is not known."
+    # Nothing shows that two models in a table had the same folds, so none is paired.
+    return [Source(ModelInfo(str(name), split), rows) for name, rows in table.groupby("model", sort=False)]
+
+
+def _protocol(run: Run) -> str:
+    """Equal for runs that one baseline can serve."""
+    return digest(run.info["folds_id"], [run.settings[key] for key in ("channels", "train_overlap", "test_overlap")])
+
+
+def _plan_baselines(settings: Settings, runs: Sequence[Run], data: RunData) -> list[Plan]:
+    """One plan per baseline and protocol, for all window lengths that the runs with that protocol have."""
+    by_default = settings["baselines"] is None
+    groups: dict[str, list[Run]] = {}
+    for run in runs:
+        groups.setdefault(_protocol(run), []).append(run)
+    plans = []
+    for name in ["fbcsp"] if by_default else dict.fromkeys(map(str, as_list(settings["baselines"]))):
+        check_choice("baselines", name, choices("model"))
+        own = compose_settings([f"model={name}"])
+        for group in groups.values():
+            if by_default and any(run.settings["model"]["name"] == name for run in group):
+                continue
+            lengths = sorted({length for run in group for length in window_lengths(run.settings["window_s"])})
+            try:
+                shared = {key: group[0].trusted_settings().get(key) for key in _SHARED_SETTINGS}
+                baseline = own | shared | {"window_s": lengths, "report": False}
+                plan = make_plan(baseline, data.of(group[0]), group[0].folds, skip_impossible_windows=True)
+            except UserError as error:
+                if not by_default:
+                    raise
+                logger.warning("FB-CSP is left out: %s", error)
+                continue
+            if plan.identity not in [run.info["identity"] for run in group]:
+                plans.append(plan)
+    return plans
+
+
+def _distinct_names(runs: Sequence[Run], baselines: Sequence[Run], foreign: Sequence[Source]) -> list[str]:
+    """Each run's name; one that repeats gains its folder, or a baseline's that of the run it follows."""
+    everything = [*runs, *baselines]
+    counts = Counter([*(run.info["name"] for run in everything), *(source.info.name for source in foreign)])
+    names: list[str] = []
+    for run in everything:
+        name = run.info["name"]
+        if counts[name] > 1:
+            owner = next(each for each in runs if _protocol(each) == _protocol(run))
+            name += f" ({run.path.resolve().name})" if run in runs else f" (as for {owner.path.resolve().name})"
+        names.append(name if name not in names else f"{name} {len(names) + 1}")
+    return names

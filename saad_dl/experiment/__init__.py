@@ -1,1 +1,0 @@
-"""Runs: settings, resumable jobs, the run folder, evaluation, and using what was trained."""

@@ -1,5 +1,0 @@
-"""Checks of whether an accuracy is real: trial fingerprints, gaze and dependent scores. See docs/audit.md."""
-
-from saad_dl.experiment.audit.auditor import CHECKS, Audit, check_audit, run_audit
-
-__all__ = ["CHECKS", "Audit", "check_audit", "run_audit"]

@@ -1,0 +1,172 @@
+"""Released names that have moved. Imports, pickles and `_target_` strings that use the old ones keep working."""
+
+import importlib
+import sys
+from collections.abc import Sequence
+from functools import partial
+from importlib.abc import MetaPathFinder
+from importlib.machinery import ModuleSpec, PathFinder, SourceFileLoader
+from operator import attrgetter
+from types import ModuleType
+from typing import Any
+
+#: A released module, and the modules that now hold the names that it lost, in the order in which to look.
+MODULES = {
+    "baselines.csp_bank": "baselines.fbcsp",
+    "data.archives": "data.io.download",
+    "data.bids_files": "data.bids",
+    "data.channels": "data.io.channels",
+    "data.contents": "data.recordings.contents",
+    "data.download": "data.io.download",
+    "data.dtu_trials": "data.dtu",
+    "data.faults": "data.screening",
+    "data.folder": "data.recordings.folder",
+    "data.listing": "data.trial",
+    "data.markers": "data.io.markers",
+    "data.matlab": "data.io.matlab",
+    "data.numerals": "data.io.tables",
+    "data.positions": "data.io.channels",
+    "data.raw": "data.io.raw",
+    "data.recordings": "data.recordings.reader",
+    "data.simulator.head": "data.simulator.listener",
+    "data.simulator.sources": "data.simulator.listener",
+    "data.spreadsheet": "data.io.tables",
+    "data.stretches": "data.trial",
+    "data.table": "data.recordings.table",
+    "data.table_speech": "data.recordings.table_trials",
+    "data.table_trials": "data.recordings.table_trials",
+    "experiment": "",
+    "experiment.analysis": "",
+    "experiment.analysis.comparisons": "analysis.summaries",
+    "experiment.analysis.emission_fit": "analysis.score_sequences",
+    "experiment.analysis.finding": "analysis.finding",
+    "experiment.analysis.results": "analysis.analyse analysis.results report.page analysis.score_sequences",
+    "experiment.analysis.score_sequences": "analysis.score_sequences",
+    "experiment.analysis.smoothed": "analysis.smoothed",
+    "experiment.analysis.smoothing_settings": "analysis.smoothed",
+    "experiment.analysis.sources": "runs.finished analysis.analyse",
+    "experiment.analysis.summaries": "analysis.summaries",
+    "experiment.api": "api",
+    "experiment.applying": "",
+    "experiment.applying.ensemble": "inference.ensemble",
+    "experiment.applying.refitting": "inference.trained",
+    "experiment.applying.streaming": "inference.streaming",
+    "experiment.applying.trained": "inference.trained",
+    "experiment.audit": "evaluation.audit",
+    "experiment.audit.auditor": "evaluation.audit.auditor",
+    "experiment.audit.dependence": "evaluation.audit.dependence",
+    "experiment.audit.estimates": "evaluation.audit.estimates",
+    "experiment.audit.eye_decoder": "evaluation.audit.gaze",
+    "experiment.audit.feature_shift": "evaluation.audit.auditor",
+    "experiment.audit.fingerprint": "evaluation.audit.fingerprint",
+    "experiment.audit.gaze": "evaluation.audit.gaze",
+    "experiment.audit.permutation": "evaluation.audit.fingerprint",
+    "experiment.audit.refits": "evaluation.audit.refits",
+    "experiment.building": "runs.building runs.identity",
+    "experiment.code_fingerprint": "runs.identity",
+    "experiment.config": "config.compose",
+    "experiment.contract": "contract",
+    "experiment.decoder_file": "runs.decoder_file",
+    "experiment.evaluation": "",
+    "experiment.evaluation.evaluator": "evaluation.evaluator",
+    "experiment.evaluation.foreign": "evaluation.foreign",
+    "experiment.evaluation.rescoring": "evaluation.rescoring",
+    "experiment.finished_run": "runs.finished",
+    "experiment.finishing": "runs.jobs",
+    "experiment.fitting": "runs.jobs",
+    "experiment.notes": "errors",
+    "experiment.plan": "runs.plan config.schema runs.identity",
+    "experiment.planning": "runs.plan",
+    "experiment.predictions": "runs.jobs",
+    "experiment.presets": "",
+    "experiment.presets.preset": "presets.preset",
+    "experiment.presets.preset_plan": "presets.plan",
+    "experiment.presets.preset_run": "presets.run",
+    "experiment.presets.variants": "presets.preset",
+    "experiment.run_folder": "runs.folder",
+    "experiment.search": "",
+    "experiment.search.search_folds": "sweeps.search",
+    "experiment.search.search_settings": "config.search",
+    "experiment.search.searching": "sweeps.search",
+    "experiment.search.study": "sweeps.study",
+    "experiment.spreading": "",
+    "experiment.spreading.local_workers": "runs.launchers.local",
+    "experiment.spreading.shares": "runs.launchers.shares",
+    "experiment.spreading.slurm": "runs.launchers.slurm",
+    "experiment.tables": "analysis.tables",
+    "experiment.terminal": "runs.terminal",
+    "experiment.tracking": "",
+    "experiment.tracking.dashboard": "runs.loggers.dashboard",
+    "experiment.tracking.service": "runs.loggers.service",
+    "experiment.tracking.tensorboard_service": "runs.loggers.tensorboard_service",
+    "experiment.tracking.tracker": "runs.loggers.tracker",
+    "experiment.tracking.wandb_service": "runs.loggers.wandb_service",
+    "experiment.training": "runs.running",
+    "features.lda": "features.csp",
+    "metrics.switch_duration": "metrics.switches",
+    "models.adapter": "training.adapter",
+    "models.batches": "training.batches",
+    "models.best_epoch": "training.best_epoch",
+    "models.ranks": "training.ranks",
+    "models.training": "training.fit",
+    "preprocessing.artifacts.training": "preprocessing.artifacts.cleaner",
+    "preprocessing.chain": "preprocessing.filters",
+    "preprocessing.resampling": "preprocessing.filters",
+    "preprocessing.speech": "preprocessing.envelopes",
+    "report.audit_figure": "report.feature_figures",
+    "report.audit_text": "report.text_tables",
+    "report.main_table": "report.text_tables",
+    "report.results": "analysis.results",
+    "report.scalp_figure": "report.feature_figures",
+    "report.wording": "report.text_tables",
+    "smoothing.artificial": "smoothing.sequences",
+    "splits.description": "splits.leaks",
+    "splits.pieces": "splits.fold",
+    "splits.units": "splits.groups",
+    "splits.validation": "splits.assembly",
+}
+#: A released name, and `module:name` of what serves it now.
+NAMES: dict[str, str] = {}
+
+
+def _find(old: str, name: str) -> Any:
+    homes = [importlib.import_module(f"saad_dl.{module}") for module in MODULES.get(old, "").split()]
+    renamed = {key.rpartition(".")[2]: new for key, new in NAMES.items() if key.rpartition(".")[0] == old}
+    if name == "__all__" and "__file__" not in vars(sys.modules[f"saad_dl.{old}"]):
+        return [key for names in (*map(vars, homes), renamed) for key in names if not key.startswith("_")]
+    if name in renamed:
+        module, _, attribute = renamed[name].partition(":")
+        return attrgetter(attribute)(importlib.import_module(f"saad_dl.{module}"))
+    if f"{old}.{name}" in MODULES:
+        return importlib.import_module(f"saad_dl.{old}.{name}")
+    for home in () if name.startswith("__") else homes:
+        if hasattr(home, name):
+            return getattr(home, name)
+    raise AttributeError(f"module 'saad_dl.{old}' has no attribute {name!r}")
+
+
+class _Loader(SourceFileLoader):
+    """Runs the module's file, if it still has one, and looks up what it lacks in the tables."""
+
+    def exec_module(self, module: ModuleType) -> None:
+        if self.path:
+            super().exec_module(module)
+        vars(module).setdefault("__getattr__", partial(_find, self.name.partition(".")[2]))
+
+
+class _Finder(MetaPathFinder):
+    def find_spec(self, name: str, path: Sequence[str] | None, target: ModuleType | None = None) -> ModuleSpec | None:
+        package, _, old = name.partition(".")
+        if package != "saad_dl" or not (old in MODULES or any(key.rpartition(".")[0] == old for key in NAMES)):
+            return None
+        spec = PathFinder.find_spec(name, path)
+        # A folder that an update left behind, with only __pycache__ in it, is no module.
+        if spec is None or spec.origin is None:
+            return ModuleSpec(name, _Loader(name, ""), is_package=True)
+        spec.loader = _Loader(name, spec.origin)
+        return spec
+
+
+def serve_moved_names() -> None:
+    """Let the import system find the released names."""
+    sys.meta_path.insert(0, _Finder())

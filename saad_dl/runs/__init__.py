@@ -1,0 +1,1 @@
+"""Runs: the plan, its resumable jobs, the run folder, and where jobs run and log."""

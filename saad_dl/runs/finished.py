@@ -1,0 +1,145 @@
+"""Reading a finished run folder."""
+
+import re
+from collections.abc import Sequence
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+import yaml
+
+from saad_dl.analysis.analyse import Source
+from saad_dl.analysis.results import ModelInfo
+from saad_dl.analysis.tables import read_table
+from saad_dl.config.compose import Settings, allow_user_code, conf_dirs
+from saad_dl.data.trial import Trial
+from saad_dl.errors import UserError
+from saad_dl.runs.building import load_trials
+from saad_dl.runs.decoder_file import FittedDecoder, check_format
+from saad_dl.runs.folder import read_json
+from saad_dl.runs.identity import data_fingerprint
+from saad_dl.runs.plan import Job
+from saad_dl.splits import Fold, folds_from_table
+
+_NEEDED_SETTINGS = ("model", "data", "split", "channels", "preprocess", "trainer", "window_s", "seed", "test_overlap")
+
+
+class Run:
+    """The results in a run folder, which may have been moved since. `info` is its run.json."""
+
+    def __init__(self, path: "Path | str | Run", kinds: Sequence[str] = ("run",), *, finishing: bool = False) -> None:
+        self.path: Path = path.path if isinstance(path, Run) else Path(str(path)).expanduser()
+        info = read_json(self.path / "run.json")
+        if info is None:
+            cause = "has no readable run.json" if self.path.is_dir() else "is not a folder"
+            raise UserError(f"{self.path} {cause}. Give a folder that train.py wrote, such as one in outputs/.")
+        check_format(info.get("format_version"), self.path)
+        if info.get("kind", "run") not in kinds:
+            raise UserError(f"{self.path} is not a training run. Give a folder that holds decoders/.")
+        if info["status"] != "complete" and not finishing:
+            raise UserError(f"{self.path} is incomplete. Repeat its train.py command to finish it.")
+        self.info: dict[str, Any] = info
+
+    def __repr__(self) -> str:
+        return f"Run({str(self.path)!r})"
+
+    def __fspath__(self) -> str:
+        return str(self.path)
+
+    @cached_property
+    def settings(self) -> Settings:
+        """config.yaml."""
+        try:
+            settings = dict(yaml.safe_load((self.path / "config.yaml").read_text(encoding="utf-8")))
+            if missing := [key for key in _NEEDED_SETTINGS if settings.get(key) is None]:
+                raise ValueError(f"it lacks {', '.join(missing)}")
+            return settings
+        except (OSError, ValueError, TypeError, yaml.YAMLError) as error:
+            raise UserError(f"Cannot read {self.path / 'config.yaml'} ({error}). Repeat the run.") from error
+
+    @property
+    def predictions(self) -> pd.DataFrame:
+        """One row per test window."""
+        return read_table(self.path / "predictions.parquet")
+
+    @property
+    def scores(self) -> pd.DataFrame:
+        """One row per subject and window length."""
+        return read_table(self.path / "scores.csv")
+
+    @cached_property
+    def folds(self) -> list[Fold]:
+        """The folds as they were fitted."""
+        return folds_from_table(read_table(self.path / "folds.csv"))
+
+    @cached_property
+    def decoder_files(self) -> dict[Job, Path]:
+        """Each job's saved decoder."""
+        return {
+            Job(*(entry[field] for field in Job._fields)): self.path / "decoders" / Path(entry["file"]).name
+            for entry in self.info["decoders"]
+        }
+
+    def table(self, name: str) -> pd.DataFrame | None:
+        """`validation.parquet`, `curves.csv` or `scalp_maps.csv`, if the run has rows for it."""
+        table = read_table(self.path / name) if (self.path / name).exists() else None
+        return table if table is not None and len(table) else None
+
+    def decoder(self, job: Job) -> FittedDecoder:
+        """Load one job's decoder."""
+        allow_user_code()
+        return FittedDecoder.load(self.decoder_files[job])
+
+    def trusted_settings(self) -> Settings:
+        """The settings, to train with again. A folder from someone else cannot choose what is called."""
+        allow_user_code()
+        texts = (path.read_text(encoding="utf-8") for folder in conf_dirs() for path in folder.rglob("*.yaml"))
+        known = {target for text in texts for target in re.findall(r"_target_:\s*['\"]?([\w.]+)", text)}
+        # Models are checked by their class when they are built, and the folds are read, not made again.
+        for group in ("data", "test_data"):
+            target = (self.settings.get(group) or {}).get("_target_")
+            if target is not None and target not in known:
+                raise UserError(
+                    f"{self.path} reads its data with {target}, which no config here names. "
+                    "Run from the folder whose conf/ holds that data config."
+                )
+        readers = {group: self.settings[group] for group in ("data", "test_data") if self.settings.get(group)}
+        offline = {group: data | {"download": False} for group, data in readers.items() if data.get("download")}
+        return without_targets(self.settings) | offline
+
+    def load_trials(self, given: list[Trial] | None = None) -> list[Trial]:
+        """The run's trials, read again or given, which must not have changed."""
+        trials = load_trials(self.trusted_settings(), given)
+        if data_fingerprint(trials) != self.info["data_fingerprint"]:
+            raise UserError(f"The data have changed since {self.path} was trained. Train again, or restore them.")
+        return trials
+
+
+def without_targets(settings: Settings) -> Settings:
+    """Saved settings without callbacks, plugins and a cluster's shell lines, which would be run."""
+    trainer = {key: value for key, value in settings["trainer"].items() if not isinstance(value, dict | list)}
+    return settings | {"trainer": trainer, "spread": {"name": "here"}}
+
+
+def newest_run(folder: Path = Path("outputs")) -> Run:
+    """The run below `folder` that finished last."""
+    found = ((read_json(path) or {}, path.parent) for path in folder.glob("*/run.json"))
+    runs = [(info["finished"], path) for info, path in found if info.get("kind") == "run" and "finished" in info]
+    if not runs:
+        raise UserError(f"There is no finished run in {folder}/. Run train.py first, or give runs=[folder].")
+    return Run(max(runs)[1])
+
+
+def info_of(run: Run) -> ModelInfo:
+    """How a run's figures came about."""
+    facts = {key: run.info[key] for key in ("name", "split", "folds_id", "simulated", "shares_trials", "caveats")}
+    # Naming clusters by the test labels picks the better of two assignments.
+    return ModelInfo(**facts, alpha=0.025 if run.info["uses_test_labels"] else 0.05)
+
+
+def source_of(run: Run) -> Source:
+    """A run's own test results."""
+    files = {"validation": "validation.parquet", "curves": "curves.csv", "scalp_maps": "scalp_maps.csv"}
+    tables = {name: table for name, file in files.items() if (table := run.table(file)) is not None}
+    return Source(info_of(run), run.predictions, tables, run.info["warnings"])

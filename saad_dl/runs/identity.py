@@ -1,0 +1,110 @@
+"""What makes two runs the same: their settings, data and code."""
+
+import inspect
+import sys
+from collections.abc import Iterator, Sequence
+from dataclasses import asdict
+from pathlib import Path
+from types import CodeType
+from typing import Any
+
+from saad_dl.config.compose import Settings
+from saad_dl.config.schema import PATH_KEYS, window_lengths
+from saad_dl.data.trial import Trial
+from saad_dl.decoding.targets import import_target
+from saad_dl.storage import digest, file_digest
+
+# Raise it whenever the same settings and data would give other predictions.
+RESULT_VERSION = 1
+#: Settings that say how and where a run is carried out, not what it computes.
+_OPERATIONAL = (
+    "output_dir",
+    "overwrite",
+    "dry_run",
+    "report",
+    "checkpoint_every_s",
+    "logger",
+    "spread",
+    "sweep",
+    "experiment",
+)
+_OPERATIONAL_TRAINER = ("accelerator", "enable_progress_bar", "enable_model_summary", "profiler")
+
+
+def deciding_settings(settings: Settings) -> Settings:
+    """The settings that decide a result, in one spelling. The data's content stands for their paths."""
+    deciding = {key: value for key, value in settings.items() if key not in _OPERATIONAL and value is not None}
+    deciding["window_s"] = window_lengths(settings["window_s"])
+    deciding["trainer"] = {
+        key: value
+        for key, value in settings["trainer"].items()
+        if key not in _OPERATIONAL_TRAINER and value is not None
+    }
+    for group in {"data", "test_data"} & set(deciding):
+        deciding[group] = {k: v for k, v in settings[group].items() if k not in (*PATH_KEYS, "download", "zenodo_url")}
+    return deciding
+
+
+def data_fingerprint(trials: Sequence[Trial]) -> str:
+    """A hash of the signals and of all metadata that can change a result; where the files lie is not in it."""
+    return digest(
+        [
+            (
+                (
+                    trial.key,
+                    trial.fingerprint,
+                    trial.speech_fingerprint,
+                    trial.sfreq,
+                    trial.n_times,
+                    trial.first_s,
+                ),
+                [asdict(stretch) for stretch in trial.stretches],
+                [(c.name, c.kind, c.position and [round(x, 6) for x in c.position]) for c in trial.channels],
+                trial.condition,
+            )
+            for trial in trials
+        ]
+    )
+
+
+def code_fingerprint(model: dict[str, Any]) -> str:
+    """Covers the file of every `_target_` that is not ours; in a script or notebook, all that it refers to there."""
+    parts: list[Any] = []
+    for target in map(import_target, (name for name in _targets(model) if not name.startswith("saad_dl."))):
+        file = getattr(sys.modules[target.__module__], "__file__", None)
+        # A script holds more than the model, and a notebook has no file.
+        in_own_file = file and target.__module__ != "__main__"
+        parts.append(file_digest(Path(str(file))) if in_own_file else _describe(target, target.__module__, set()))
+    return digest(parts) if parts else ""
+
+
+def _targets(value: Any) -> Iterator[str]:
+    if isinstance(value, dict):
+        yield from [value["_target_"]] if "_target_" in value else []
+        value = list(value.values())
+    for item in value if isinstance(value, list) else ():
+        yield from _targets(item)
+
+
+def _describe(value: Any, module: str, seen: set[int]) -> Any:
+    """Plain values that change with `value`'s code and constants, but not with line numbers or addresses."""
+    value = getattr(value, "__func__", getattr(value, "fget", value))
+    if isinstance(value, str | int | float | bytes | None):
+        return repr(value)
+    if isinstance(value, tuple | list | set | frozenset | dict):
+        items = [_describe(item, module, seen) for item in (value.items() if isinstance(value, dict) else value)]
+        return sorted(items, key=repr) if isinstance(value, set | frozenset) else items
+    if isinstance(value, CodeType):
+        own = vars(sys.modules[module])
+        named = [own[name] for name in value.co_names if name in own]
+        return [value.co_code.hex(), value.co_names, _describe([value.co_consts, named], module, seen)]
+    if not (inspect.isclass(value) or inspect.isfunction(value)):
+        return type(value).__name__
+    if value.__module__ != module or id(value) in seen:
+        return value.__qualname__
+    seen.add(id(value))
+    if inspect.isfunction(value):
+        return _describe([value.__code__, value.__defaults__, value.__kwdefaults__], module, seen)
+    # Python and pickling add underscored data to a class as it is used.
+    members = {name: item for name, item in vars(value).items() if not name.startswith("__") or callable(item)}
+    return _describe([value.__bases__, dict(sorted(members.items()))], module, seen)

@@ -1,0 +1,216 @@
+"""Carrying out jobs: preprocess a fold, fit, predict and store; and the end of a run, once all are done."""
+
+import logging
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from saad_dl.analysis.analyse import analyse_sources
+from saad_dl.data.release import release_memory
+from saad_dl.data.trial import Trial
+from saad_dl.decoding import Decoder, Prediction
+from saad_dl.decoding.memo import WITHIN_FOLD
+from saad_dl.errors import UserError, collect_warnings
+from saad_dl.preprocessing.pipeline import Pipeline
+from saad_dl.preprocessing.windows import InputSpec, Windows, windows_of_spans
+from saad_dl.progress import track
+from saad_dl.report.page import write_results
+from saad_dl.runs.decoder_file import FittedDecoder
+from saad_dl.runs.finished import Run, source_of
+from saad_dl.runs.folder import RunFolder
+from saad_dl.runs.loggers.tracker import Tracker
+from saad_dl.runs.plan import Job, Plan, Task
+from saad_dl.splits import Fold, Role, check_leaks
+
+logger = logging.getLogger(__name__)
+
+#: Receives the job, a row of its training curve, and an estimate of the share of its fit that is done.
+OnEpoch = Callable[[Job, dict[str, float], float], None]
+
+
+def decision_columns(prediction: Prediction, own: Sequence[str], classes: Sequence[str]) -> dict[str, Any]:
+    """`predicted`, `p_<class>` and any `r_<class>`, from columns ordered as the decoder's `own` classes."""
+    proba = np.asarray(prediction.proba, float)
+    if proba.ndim != 2 or proba.shape[1] != len(own) or not np.isfinite(proba).all():
+        raise UserError(
+            f"The model must give finite probabilities of shape (n_windows, {len(own)}); "
+            f"it gave shape {proba.shape} with {np.count_nonzero(~np.isfinite(proba))} values not finite."
+        )
+    columns: dict[str, Any] = {"predicted": np.array(own, object)[proba.argmax(axis=1)]}
+    for prefix, values, absent in (("p", proba, 0.0), ("r", prediction.correlations, np.nan)):
+        for name in classes if values is not None else ():
+            columns[f"{prefix}_{name}"] = values[:, own.index(name)] if name in own else absent  # type: ignore[index]
+    return columns
+
+
+def prediction_rows(
+    windows: Windows, decisions: Mapping[str, Any], trials: Mapping[tuple[str, str], Trial], **identity: Any
+) -> pd.DataFrame:
+    """Rows for labelled windows. `identity` gives `model`, `fold` and `seed`."""
+    conditions = [trials[piece.signal.subject, piece.signal.trial].condition for piece in windows.pieces]
+    table = pd.DataFrame(
+        {
+            "model": identity["model"],
+            "subject": windows.subjects,
+            "trial": windows.trials,
+            "fold": identity["fold"],
+            "seed": identity["seed"],
+            "window_s": windows.spec.window_s,
+            "start_s": windows.start_s,
+            "label": np.array(windows.spec.classes, object)[windows.y],
+            **decisions,
+        }
+    )
+    if any(trial.condition is not None for trial in trials.values()):
+        table["condition"] = pd.array(np.array(conditions, object)[windows.piece], dtype="string")
+    return table
+
+
+class FoldData:
+    """The preprocessed signals of a fold, from which windows of any length are cut."""
+
+    def __init__(
+        self,
+        fold: Fold,
+        trials: Mapping[tuple[str, str], Trial],
+        pipeline: Pipeline,
+        speech_classes: Sequence[str],
+    ) -> None:
+        self.fold, self.trials, self.pipeline = fold, trials, pipeline
+        keys = dict.fromkeys(span[:2] for span in fold.spans)
+        self.signals = {key: pipeline.signal(trials[key], speech_classes) for key in keys}
+
+    @classmethod
+    def fit(cls, plan: Plan, fold: Fold) -> "FoldData":
+        """Fit the preprocessing on the fold's training spans."""
+        pipeline = Pipeline(plan.preprocessing, plan.derivation(fold)).fit(plan.by_key, fold.role("train"))
+        return cls(fold, plan.by_key, pipeline, plan.classes if plan.decoder.needs_speech else ())
+
+    def windows(self, role: Role, spec: InputSpec, overlap: float = 0.0) -> Windows:
+        """The windows of one role."""
+        return windows_of_spans(self.fold.role(role), self.trials, self.signals, spec, overlap)
+
+    def training_windows(self, spec: InputSpec, overlap: float) -> tuple[Windows, Windows]:
+        """Training and validation windows."""
+        train = self.windows("train", spec, overlap)
+        if set(train.y) != {piece.label for piece in train.pieces} or not len(train):
+            raise UserError(
+                f"window_s={spec.window_s:g} leaves a class without training windows. Choose a shorter one."
+            )
+        return train, self.windows("val", spec)
+
+    def score(
+        self, decoder: Decoder, role: Role, classes: Sequence[str], overlap: float = 0.0, **identity: Any
+    ) -> pd.DataFrame:
+        """The prediction rows of one role; the decoder sees no labels unless it declares that it does."""
+        windows = self.windows(role, decoder.spec, overlap)
+        if not len(windows):
+            return pd.DataFrame()
+        prediction = decoder.predict(windows if decoder.uses_test_labels else windows.unlabelled())
+        truth = self.windows(role, replace(decoder.spec, classes=tuple(classes)), overlap)
+        decisions = decision_columns(prediction, decoder.spec.classes, classes)
+        return prediction_rows(truth, decisions, self.trials, **identity)
+
+
+def preprocess_all(plan: Plan, tasks: Sequence[Task]) -> None:
+    """Fill the cache, so that a bad file stops the run before any training."""
+    folds = [plan.parts[key] for key in dict.fromkeys(task[0][:2] for task in tasks)]
+    work = dict.fromkeys(
+        (derivation, span[:2]) for f in folds for derivation in [plan.derivation(f)] for span in f.spans
+    )
+    for derivation, key in track(list(work), "Preprocessing trials"):
+        pipeline = Pipeline(plan.preprocessing, derivation)
+        pipeline.filtered(plan.by_key[key])
+        if plan.decoder.needs_speech:
+            pipeline.speech(plan.by_key[key], plan.classes)
+    release_memory()
+
+
+class Worker:
+    """Runs tasks into a run folder, keeping the last fold's signals for the next task."""
+
+    def __init__(self, plan: Plan, folder: RunFolder) -> None:
+        self.plan, self.folder = plan, folder
+        self._last: FoldData | None = None
+
+    def run(self, task: Task, on_epoch: OnEpoch | None = None) -> None:
+        """Fit the task's jobs unless they are finished. Another process that has the task is waited for."""
+        with self.folder.lock(task[0].name):
+            if not all(map(self.folder.is_finished, task)):
+                with collect_warnings() as warnings:
+                    self._fit(task, on_epoch, warnings)
+            self.folder.checkpoint(task[0]).unlink(missing_ok=True)
+
+    def _fit(self, task: Task, on_epoch: OnEpoch | None, warnings: list[str]) -> None:
+        plan, first = self.plan, task[0]
+        fold = plan.parts[first.fold, first.subject]
+        check_leaks(fold, plan.trials)
+        if self._last is None or self._last.fold is not fold:
+            self._last = None
+            WITHIN_FOLD.clear()
+            self._last = FoldData.fit(plan, fold)
+        data, spec = self._last, plan.spec(fold, first.window_s)
+        train, val = data.training_windows(spec, plan.settings["train_overlap"])
+
+        def report(row: dict[str, float], share: float) -> None:
+            if on_epoch:
+                on_epoch(first._replace(seed=int(row["seed"])), row, share)
+
+        context = plan.fit_context(checkpoint=self.folder.checkpoint(first), on_epoch=report)
+        decoders = plan.decoder.fit_seeds(train, val, [job.seed for job in task], context)
+        rows: dict[int, pd.DataFrame] = {}
+        for job, decoder in zip(task, decoders, strict=True):
+            if id(decoder) not in rows:
+                identity: dict[str, Any] = {"model": plan.name, "fold": job.fold, "seed": job.seed}
+                test = data.score(decoder, "test", plan.classes, plan.settings["test_overlap"], **identity)
+                validation = data.score(decoder, "val", plan.classes, **identity)
+                parts = [part.assign(role=role) for part, role in ((test, "test"), (validation, "val")) if len(part)]
+                if not len(test):
+                    raise UserError(f"No test window fits at {spec.sfreq:g} Hz ({job}). Choose a shorter window_s.")
+                rows[id(decoder)] = pd.concat(parts, ignore_index=True)
+            shown = job.seed == plan.seeds[0] and job.window_s == min(plan.windows_s, key=lambda s: abs(s - 1))
+            maps = [
+                [title, channel.name, *channel.position, float(value)]
+                for title, values in (decoder.scalp_maps(train) if shown else {}).items()
+                for channel, value in zip(spec.channels, values, strict=True)
+                if channel.position
+            ]
+            fitted = FittedDecoder(decoder, data.pipeline, plan.settings["model"])
+            notes = {"curve": list(decoder.curve), "scalp_maps": maps, "warnings": warnings}
+            self.folder.store(job, fitted, rows[id(decoder)].assign(seed=job.seed), notes)
+
+
+def unfinished(folder: RunFolder, tasks: Sequence[Task]) -> list[Task]:
+    """The tasks that still have a job to fit."""
+    return [task for task in tasks if not all(map(folder.is_finished, task))]
+
+
+def relay(folder: RunFolder, tasks: Sequence[Task], tracker: Tracker) -> None:
+    """Pass on the curves and warnings of tasks that other processes have finished."""
+    warnings = []
+    for job in (job for task in tasks for job in task):
+        notes = folder.notes(job)
+        warnings += notes["warnings"]
+        for row in notes["curve"]:
+            tracker.log_epoch(job, row)
+    for warning in dict.fromkeys(warnings):
+        logger.warning(warning)
+
+
+def finish(plan: Plan, folder: RunFolder, tracker: Tracker, analyse: bool) -> Run:
+    """Merge the jobs and, with `analyse`, score and report. Only then is the run complete."""
+    with folder.lock():
+        folder.merge(plan)
+        results = analyse_sources([source_of(Run(folder.path, finishing=True))]) if analyse else None
+        if results is not None:
+            write_results(results, folder.path, report=plan.settings["report"])
+        folder.mark_complete()
+        # A stored plan can hold the signals of trials that came from Python.
+        for stored in (folder.path / "jobs").glob("slurm-*/plan.pkl"):
+            stored.unlink(missing_ok=True)
+        if results is not None:
+            tracker.log_results(results)
+    return Run(folder.path)

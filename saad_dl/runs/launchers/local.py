@@ -1,0 +1,87 @@
+"""`spread=local`: a run's tasks on several processes of this machine."""
+
+import os
+import sys
+import tempfile
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from filelock import Timeout
+
+from saad_dl.errors import check_number
+from saad_dl.processes import count_cores, run_side_by_side, share_of_threads, thread_variables
+from saad_dl.progress import Progress
+from saad_dl.runs.folder import RunFolder
+from saad_dl.runs.jobs import Worker, unfinished
+from saad_dl.runs.launchers.shares import StoredPlan, share_out, warnings_left_to_notes
+from saad_dl.runs.plan import Plan, Task
+
+# A small network leaves most of a GPU idle, but each process takes some of its memory.
+_WORKERS_PER_GPU = 2
+
+
+def check_local(spread: Mapping[str, Any]) -> None:
+    """Refuse settings that cannot work."""
+    for key in ("workers", "threads"):
+        if spread.get(key) is not None:
+            check_number(f"spread.{key}", spread[key], 1, 1024, whole=True)
+
+
+def gpu_groups(trainer: Mapping[str, Any], n_gpus: int) -> list[str]:
+    """The values of `CUDA_VISIBLE_DEVICES` that workers take in turn; none if the trainer picks its own."""
+    devices = trainer.get("devices") or 1
+    if trainer.get("accelerator") in ("cpu", "mps") or not isinstance(devices, int) or devices < 1:
+        return []
+    visible = os.environ.get("CUDA_VISIBLE_DEVICES")
+    names = (visible.split(",") if visible else list(map(str, range(n_gpus))))[:n_gpus]
+    return [",".join(names[first : first + devices]) for first in range(0, len(names) - devices + 1, devices)]
+
+
+def worker_environments(
+    spread: Mapping[str, Any], trainer: Mapping[str, Any], n_tasks: int, n_gpus: int
+) -> list[dict[str, str]]:
+    """Each worker's threads and GPUs."""
+    groups, devices = gpu_groups(trainer, n_gpus), trainer.get("devices")
+    n_ranks = max(devices, 1) if isinstance(devices, int) else 1
+    fitting = max(count_cores() // ((spread.get("threads") or 1) * n_ranks), 1)
+    default = min(fitting, _WORKERS_PER_GPU * len(groups)) if groups else fitting
+    n_workers = min(spread.get("workers") or default, n_tasks)
+    threads = thread_variables(spread.get("threads") or share_of_threads(n_workers * n_ranks))
+    return [
+        threads | ({"CUDA_VISIBLE_DEVICES": groups[number % len(groups)]} if groups else {})
+        for number in range(n_workers)
+    ]
+
+
+def run_locally(plan: Plan, folder: RunFolder, tasks: Sequence[Task]) -> None:
+    """Fit the tasks in worker processes. The first error stops all of them."""
+    # Only a network has imported torch by now, and nothing else would use a GPU.
+    n_gpus = sys.modules["torch"].cuda.device_count() if "torch" in sys.modules else 0
+    environments = worker_environments(plan.settings["spread"], plan.settings["trainer"], len(tasks), n_gpus)
+    shares, left = share_out(tasks, len(environments)), list(tasks)
+    workers = f"{len(shares)} worker{'s' * (len(shares) > 1)}"
+    with (
+        tempfile.TemporaryDirectory() as scratch,
+        Progress(f"Fitting {plan.name} on {workers}", sum(map(len, tasks))) as progress,
+    ):
+
+        def show() -> None:
+            left[:] = unfinished(folder, left)
+            progress.advance(progress.total - sum(map(len, left)) - progress.done)
+
+        stored = StoredPlan.write(plan, folder, Path(scratch, "plan.pkl"))
+        # A worker that is through with its share helps with the others', from their far ends.
+        orders = [list(dict.fromkeys([*share, *reversed(tasks)])) for share in shares]
+        run_side_by_side([partial(_work, stored, order) for order in orders], environments, show)
+
+
+def _work(stored: StoredPlan, tasks: Sequence[Task]) -> None:
+    plan, folder = stored.load()
+    worker = Worker(plan, folder)
+    with warnings_left_to_notes():
+        for task in tasks:
+            with suppress(Timeout), folder.lock(f"{task[0].name}.taken").acquire(blocking=False):
+                stored.run(worker, task)

@@ -1,0 +1,295 @@
+"""What a run will do: its trials, folds and jobs. Whatever would fail later is refused here."""
+
+import logging
+import re
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from saad_dl.config.compose import Settings, built
+from saad_dl.config.schema import PATH_KEYS, window_lengths
+from saad_dl.data.screening import common_channels
+from saad_dl.data.trial import Trial, classes_of, listed, natural_key, subjects_of
+from saad_dl.decoding import FitContext
+from saad_dl.errors import UserError, check_number, check_switch, collect_warnings
+from saad_dl.preprocessing.derivation import Derivation, derive
+from saad_dl.preprocessing.settings import Preprocessing
+from saad_dl.preprocessing.windows import InputSpec, count_windows, labelled_parts, window_samples
+from saad_dl.runs.building import build_decoder, build_folds, load_trials
+from saad_dl.runs.identity import (
+    RESULT_VERSION,
+    code_fingerprint,
+    data_fingerprint,
+    deciding_settings,
+)
+from saad_dl.splits import Fold, Span, split_caveats
+from saad_dl.storage import digest
+
+logger = logging.getLogger(__name__)
+
+
+def slug(text: str) -> str:
+    """Text as part of a file name. Different texts stay different, also where file names ignore case."""
+    safe = re.sub(r"[^A-Za-z0-9_]+", "-", text).strip("-")[:40]
+    return safe if safe == text else f"{safe}-{digest(text)[:6]}"
+
+
+class Job(NamedTuple):
+    """One fitted decoder. `subject` is None when subjects are pooled."""
+
+    fold: int
+    subject: str | None
+    window_s: float
+    seed: int
+
+    @property
+    def name(self) -> str:
+        subject = "pooled" if self.subject is None else f"sub-{slug(self.subject)}-{digest(self.subject)[:4]}"
+        return f"{subject}_fold{self.fold}_{self.window_s:.10g}s_seed{self.seed}"
+
+    def __str__(self) -> str:
+        return f"{self.subject or 'all subjects'}, fold {self.fold}, {self.window_s:g} s, seed {self.seed}"
+
+
+#: Jobs that differ in their seed alone and are fitted in one go.
+Task = tuple[Job, ...]
+
+
+@dataclass(eq=False)
+class Plan:
+    """Build one with `make_plan`. `trials` are screened and labelled."""
+
+    settings: Settings
+    trials: list[Trial]
+    folds: list[Fold]
+
+    def __post_init__(self) -> None:
+        self.by_key = {trial.key: trial for trial in self.trials}
+        self.preprocessing = Preprocessing(**self.settings["preprocess"])
+        self.decoder = build_decoder(self.settings["model"])
+        self.windows_s = window_lengths(self.settings["window_s"])
+        self.seeds = list(range(self.settings["seed"], self.settings["seed"] + self.settings["seeds"]))
+        #: What reading and checking had to say.
+        self.warnings: list[str] = []
+        self._derivations: dict[tuple[str, ...], Derivation] = {}
+
+    @property
+    def name(self) -> str:
+        """The `model` column of the results."""
+        return str(self.settings.get("name") or self.settings["model"]["name"])
+
+    @cached_property
+    def classes(self) -> list[str]:
+        """The labels found; for a stimulus decoder also the talkers who are never attended."""
+        talkers = {label for trial in self.trials for label in trial.speech_labels}
+        return sorted({*classes_of(self.trials), *(talkers if self.decoder.needs_speech else ())}, key=natural_key)
+
+    @cached_property
+    def pooled(self) -> bool:
+        """Whether one decoder serves all subjects; it must where a tested subject has no training data."""
+        unseen = any(set(fold.subjects("test")) - set(fold.subjects("train")) for fold in self.folds)
+        return bool(self.settings["pool_subjects"]) or unseen
+
+    @cached_property
+    def parts(self) -> dict[tuple[int, str | None], Fold]:
+        """The spans of each (fold, subject) that is fitted, one subject after the other."""
+        if self.pooled:
+            return {(number, None): fold for number, fold in enumerate(self.folds)}
+        own = ((n, s, fold.of_subject(s)) for s in subjects_of(self.trials) for n, fold in enumerate(self.folds))
+        return {(number, subject): fold for number, subject, fold in own if fold.role("test")}
+
+    @cached_property
+    def tasks(self) -> list[Task]:
+        """Every job that has test windows, in the order in which most work can be shared."""
+        together = self.decoder.fits_seeds_together(self.fit_context())
+        groups = [self.seeds] if together else [[seed] for seed in self.seeds]
+        return [
+            tuple(Job(number, subject, window_s, seed) for seed in seeds)
+            for (number, subject), fold in self.parts.items()
+            for window_s in self.windows_s
+            if self.labels_with_windows(fold.role("test"), window_s)
+            for seeds in groups
+        ]
+
+    @property
+    def jobs(self) -> list[Job]:
+        return [job for task in self.tasks for job in task]
+
+    @cached_property
+    def data_id(self) -> str:
+        return data_fingerprint(self.trials)
+
+    @cached_property
+    def folds_id(self) -> str:
+        """Equal for runs whose results can be paired."""
+        return digest(self.data_id, [fold.spans for fold in self.folds])
+
+    @cached_property
+    def identity(self) -> str:
+        """A hash of all that decides the predictions."""
+        code = code_fingerprint(self.settings["model"])
+        return digest(RESULT_VERSION, deciding_settings(self.settings), self.folds_id, code)
+
+    @property
+    def output_dir(self) -> Path:
+        if self.settings.get("output_dir") is not None:
+            return Path(str(self.settings["output_dir"])).expanduser()
+        names = [self.name, *(str(self.settings[group].get("name", group)) for group in ("data", "split"))]
+        return Path("outputs", "-".join([*map(slug, names), self.identity[:8]]))
+
+    def caveats(self) -> list[str]:
+        """Why a reader might distrust the results."""
+        return [
+            *split_caveats(self.folds, self.trials),
+            *self.preprocessing.caveats(),
+            *self.decoder.caveats(),
+        ]
+
+    def fit_context(self, **options: Any) -> FitContext:
+        """The trainer's settings, with any `_target_` in them built."""
+        trainer = built(self.settings["trainer"])
+        return FitContext(trainer, checkpoint_every_s=self.settings.get("checkpoint_every_s", 10), **options)
+
+    def derivation(self, fold: Fold) -> Derivation:
+        """The decoder's channels, out of those that all of the fold's subjects have."""
+        subjects = tuple(fold.subjects())
+        if subjects not in self._derivations:
+            trials = [trial for trial in self.trials if trial.subject in subjects]
+            available = [c for kind in ("eeg", "mastoid", "eog") for c in common_channels(trials, kind)]
+            names = self.settings["channels"]["names"]
+            select = (
+                str(self.settings["channels"]["set"]) if names is None else [names] if isinstance(names, str) else names
+            )
+            with_eog = bool(self.preprocessing.artifacts)
+            self._derivations[subjects] = derive(available, select, self.preprocessing.reference, with_eog=with_eog)
+        return self._derivations[subjects]
+
+    def spec(self, fold: Fold, window_s: float) -> InputSpec:
+        """A spatial decoder knows the classes that it is trained on."""
+        trained = {p.label for span in fold.role("train") for p in labelled_parts(span, self.by_key[span[:2]])}
+        classes = tuple(name for name in self.classes if name in trained or self.decoder.needs_speech)
+        settings = self.preprocessing
+        return InputSpec(self.derivation(fold).channels, classes, settings.sfreq, window_s, settings.causal)
+
+    def labels_with_windows(self, spans: Iterable[Span], window_s: float) -> set[str]:
+        """The classes of which these spans hold a window."""
+        parts = (part for span in spans for part in labelled_parts(span, self.by_key[span[:2]]))
+        return {part.label for part in parts if count_windows(part.stop_s - part.start_s, window_s, window_s)}
+
+
+def make_plan(
+    settings: Settings,
+    trials: Sequence[Trial] | None = None,
+    folds: Sequence[Fold] | None = None,
+    *,
+    skip_impossible_windows: bool = False,
+) -> Plan:
+    """Read and split the data, and refuse whatever would fail later.
+
+    `trials`, from `load_trials`, and `folds` take the place of the `data` and `split` settings.
+    """
+    with collect_warnings() as warnings:
+        plan = _plan(_checked(settings), trials, folds, skip_impossible_windows)
+        for caveat in plan.caveats():
+            logger.warning(caveat)
+    plan.warnings = warnings
+    return plan
+
+
+def _plan(settings: Settings, trials: Sequence[Trial] | None, folds: Sequence[Fold] | None, lenient: bool) -> Plan:
+    trials = load_trials(settings) if trials is None else list(trials)
+    plan = Plan(settings, trials, [])
+    check_data(plan)
+    plan.folds = build_folds(settings, trials) if folds is None else list(folds)
+    for window_s in list(plan.windows_s):
+        try:
+            _check_window(plan, window_s)
+        except UserError as error:
+            if not lenient or len(plan.windows_s) == 1:
+                raise
+            logger.warning("%s leaves out windows of %g s: %s", plan.name, window_s, error)
+            plan.windows_s.remove(window_s)
+    if plan.windows_s != window_lengths(settings["window_s"]):
+        settings["window_s"] = plan.windows_s
+    return plan
+
+
+def _checked(settings: Settings) -> Settings:
+    """A copy with absolute paths and named groups, after the checks that need no data."""
+    settings = {key: dict(value) if isinstance(value, dict) else value for key, value in settings.items()}
+    window_lengths(settings["window_s"])
+    check_number("seed", settings["seed"], 0, 2**31 - 1, whole=True)
+    check_number("seeds", settings["seeds"], 1, 10_000, whole=True)
+    check_number("checkpoint_every_s", settings.get("checkpoint_every_s", 10))
+    for key in ("max_epochs", "min_epochs", "max_steps", "min_steps"):
+        if settings["trainer"].get(key) is not None:
+            check_number(f"trainer.{key}", settings["trainer"][key], -1, whole=True)
+    for key in ("train_overlap", "test_overlap"):
+        check_number(key, settings[key], 0, 0.99)
+    switches = {key: settings.get(key, False) for key in ("pool_subjects", "overwrite", "dry_run", "report")}
+    for key, value in (switches | {"preprocess.causal": settings["preprocess"]["causal"]}).items():
+        check_switch(key, value)
+    if unknown := set(settings["preprocess"]) - set(Preprocessing.__dataclass_fields__):
+        raise UserError(f"preprocess.{unknown.pop()} is not a setting.")
+    Preprocessing(**settings["preprocess"])
+    for group in ("data", "test_data", "split", "model"):
+        if config := settings.get(group):
+            config.setdefault("name", str(config.get("_target_", group)).rpartition(".")[2].lower())
+            for key in PATH_KEYS if group.endswith("data") else ():
+                if config.get(key) is not None:
+                    config[key] = str(Path(str(config[key])).expanduser().absolute())
+    return settings
+
+
+def check_data(plan: Plan) -> None:
+    """Refuse data that this decoder cannot learn from."""
+    for trial in plan.trials if plan.decoder.needs_speech else ():
+        if len(trial.speech_labels) < 2 or {s.label for s in trial.stretches} - set(trial.speech_labels):
+            found = f"speech only for {', '.join(trial.speech_labels)}" if trial.speech_labels else "no speech"
+            raise UserError(
+                f"model={plan.name} needs every talker's speech, but {trial} has {found}. Add audio_<label> "
+                "columns to the trial table or the data set's audio files, or choose a spatial model such as fbcsp."
+            )
+    if len(plan.classes) < 2:
+        raise UserError(
+            f"The data hold one class only, '{', '.join(plan.classes)}' (as in {plan.trials[0]}). "
+            "A decoder needs at least two; check the labels or data.events."
+        )
+
+
+def _check_window(plan: Plan, window_s: float) -> None:
+    """Refuse a window length that some fit cannot train on, and name the trials that it leaves out."""
+    window_samples(window_s, plan.preprocessing.sfreq)
+    longest = {t: max((s.stop_s - s.start_s for s in t.stretches), default=0) for t in plan.trials}
+    short = [trial for trial, length in longest.items() if not count_windows(length, window_s, window_s)]
+    if len(short) == len(plan.trials):
+        best = max(longest, key=longest.__getitem__)
+        raise UserError(
+            f"window_s={window_s:g} is longer than every labelled stretch; the longest lasts "
+            f"{longest[best]:.4g} s, in {best}. Choose a shorter window."
+        )
+    tested = set()
+    for (number, subject), fold in plan.parts.items():
+        spec = plan.spec(fold, window_s)
+        trained = plan.labels_with_windows(fold.role("train"), window_s)
+        if not trained or (not plan.decoder.needs_speech and (len(trained) < 2 or trained != set(spec.classes))):
+            missing = ", ".join(name for name in plan.classes if name not in trained)
+            raise UserError(
+                f"window_s={window_s:g}: fold {number} of {subject or 'all subjects'} has no training window of "
+                f"class {missing}. Add trials of it, or choose a shorter window or a lower split.val_fraction."
+            )
+        tested |= {s.subject for s in fold.role("test") if plan.labels_with_windows([s], window_s)}
+    if not tested:
+        raise UserError(f"window_s={window_s:g} is longer than every test span of this split. Choose a shorter one.")
+    context = plan.fit_context()
+    if (plan.settings.get("spread") or {}).get("name") == "slurm":
+        # A login node need not have the devices that the jobs get.
+        context = replace(context, trainer={**context.trainer, "accelerator": "cpu", "devices": 1})
+    plan.decoder.check(spec, context)
+    if short:
+        names = listed(f"{trial.name} of {trial.subject}" for trial in short)
+        logger.warning("Too short for a window of %g s, and left out: trial %s.", window_s, names)
+    if untested := {s for fold in plan.folds for s in fold.subjects("test")} - tested:
+        logger.warning("No test window of %g s for subject %s.", window_s, listed(untested))

@@ -1,0 +1,150 @@
+"""A training run from start to end."""
+
+import copy
+import logging
+import os
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+
+from saad_dl.config.compose import Settings
+from saad_dl.data.trial import Trial
+from saad_dl.errors import UserError, check_choice
+from saad_dl.preprocessing.envelopes import speech_of
+from saad_dl.processes import exit_on_signals
+from saad_dl.progress import Progress, track
+from saad_dl.runs.finished import Run
+from saad_dl.runs.folder import RunFolder
+from saad_dl.runs.jobs import Worker, finish, preprocess_all, relay, unfinished
+from saad_dl.runs.launchers import slurm
+from saad_dl.runs.launchers.local import check_local, run_locally
+from saad_dl.runs.loggers.tracker import Tracker, open_tracker
+from saad_dl.runs.plan import Job, Plan, Task, make_plan
+from saad_dl.runs.terminal import describe_plan, summarise_data
+
+logger = logging.getLogger(__name__)
+
+
+def run_training(settings: Settings, trials: Sequence[Trial] | None = None) -> Run | None:
+    """Plan and carry out a run; see `make_plan`.
+
+    Returns None after a dry run, which only describes the plan, and with `spread.wait=false`.
+    """
+    plan = make_plan(settings, trials)
+    spread = _checked_spread(plan)
+    if settings.get("dry_run"):
+        for trial in track(plan.trials, "Reading speech") if plan.decoder.needs_speech else ():
+            speech_of(trial, plan.classes)
+        print(describe_plan(plan))
+        return None
+    if spread != "slurm" or plan.settings["spread"]["wait"]:
+        return carry_out(plan)
+    folder, pending = _open(plan)
+    if not pending:
+        return _complete(plan, folder, pending, analyse=True)
+    _submit(plan, folder, pending, analyse=True)
+    logger.info("The job that ends last writes the results to %s.", folder.path)
+    return None
+
+
+def carry_out(plan: Plan, *, analyse: bool = True) -> Run:
+    """Fit what the plan's run folder lacks and merge it; then, with `analyse`, score it and report.
+
+    The fits run where `spread` says, and this always waits for them.
+    """
+    _checked_spread(plan)
+    return _complete(plan, *_open(plan), analyse)
+
+
+def _checked_spread(plan: Plan) -> str:
+    spread = plan.settings.get("spread") or {"name": "here"}
+    check_choice("spread.name", spread.get("name"), ["here", "local", "slurm"])
+    if spread["name"] == "local":
+        check_local(spread)
+    elif spread["name"] == "slurm":
+        slurm.check_slurm(plan)
+    return str(spread["name"])
+
+
+def _open(plan: Plan) -> tuple[RunFolder, list[Task]]:
+    """The claimed run folder, and the tasks that it lacks."""
+    folder, job = RunFolder(plan.output_dir), os.environ.get("SLURM_JOB_ID")
+    overwrite = plan.settings.get("overwrite")
+    if overwrite and job and os.environ.get("SLURM_RESTART_COUNT") and folder.info.get("overwritten_by") == job:
+        # A requeued job repeats its command, and what it finds is its own work.
+        plan = copy.copy(plan)
+        plan.settings = plan.settings | {"overwrite": False}
+    elif overwrite and (array := slurm.Array.working_on(folder)):
+        raise UserError(
+            f"overwrite=true: SLURM's job {array.id} still works in {folder.path}. First run: scancel {array.id}"
+        )
+    folder.open(plan)
+    with folder.lock():
+        if overwrite and job:
+            folder.update(overwritten_by=job)
+        if pending := unfinished(folder, plan.tasks):
+            folder.update(status="incomplete")
+    n_jobs, n_pending = len(plan.jobs), sum(map(len, pending))
+    resumed = f", {n_jobs - n_pending} of them already finished" if n_pending < n_jobs else ""
+    logger.info("%s on %s: %d fits%s.", plan.name, summarise_data(plan.trials), n_jobs, resumed)
+    return folder, pending
+
+
+def _complete(plan: Plan, folder: RunFolder, pending: Sequence[Task], analyse: bool) -> Run:
+    spread = _checked_spread(plan) if pending else "here"
+    with exit_on_signals(), open_tracker(plan.settings, folder.path) as tracker:
+        if spread == "slurm":
+            # The lock is kept while merging, so that the last job leaves that to this process.
+            with _told_if_incomplete(plan, folder), folder.lock(slurm.WAITING):
+                if left := unfinished(folder, pending):
+                    array = _submit(plan, folder, left, analyse)
+                    array.wait(folder, left, f"Fitting {plan.name} as job {array.id}")
+                relay(folder, pending, tracker)
+                return finish(plan, folder, tracker, analyse)
+        with _told_if_incomplete(plan, folder):
+            preprocess_all(plan, pending)
+            if spread == "local":
+                run_locally(plan, folder, pending)
+                # Another command's workers may have taken some, and are waited for.
+                left = unfinished(folder, pending)
+                relay(folder, [task for task in pending if task not in left], tracker)
+                pending = left
+            _run_here(plan, folder, pending, tracker)
+        return finish(plan, folder, tracker, analyse)
+
+
+def _submit(plan: Plan, folder: RunFolder, tasks: Sequence[Task], analyse: bool) -> slurm.Array:
+    with folder.lock("submitting"):
+        if array := slurm.Array.working_on(folder):
+            logger.info("SLURM's job %s already works on this run.", array.id)
+            return array
+        preprocess_all(plan, tasks)
+        return slurm.submit(plan, folder, tasks, analyse)
+
+
+@contextmanager
+def _told_if_incomplete(plan: Plan, folder: RunFolder) -> Iterator[None]:
+    try:
+        yield
+    except BaseException as error:
+        worth_resuming = not isinstance(error, UserError) or any(map(folder.is_finished, plan.jobs))
+        if folder.info.get("status") != "complete" and (worth_resuming or slurm.Array.working_on(folder)):
+            logger.warning(
+                "The run is incomplete: %d of %d fits are kept in %s. The same command resumes it.",
+                *(sum(map(folder.is_finished, plan.jobs)), len(plan.jobs), folder.path),
+            )
+            if array := slurm.Array.working_on(folder):
+                logger.info("Its jobs go on, and the last writes the results. To end them: scancel %s", array.id)
+        raise
+
+
+def _run_here(plan: Plan, folder: RunFolder, tasks: Sequence[Task], tracker: Tracker) -> None:
+    worker = Worker(plan, folder)
+    with Progress(f"Fitting {plan.name}", sum(map(len, tasks))) as progress:
+        for task in tasks:
+
+            def show(job: Job, row: dict[str, float], share: float, n_jobs: int = len(task)) -> None:
+                tracker.log_epoch(job, row)
+                progress.show(f"{job}, epoch {row['epoch']}", n_jobs * share)
+
+            worker.run(task, show)
+            progress.advance(len(task))

@@ -1,0 +1,1 @@
+"""How networks are fitted: batches, the adapter to the decoder protocol, and the fast path."""

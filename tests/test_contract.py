@@ -1,0 +1,46 @@
+import numpy as np
+import pytest
+import torch
+
+import saad_dl
+from saad_dl.baselines.fbcsp import FBCSPDecoder
+from saad_dl.config.compose import choices
+from saad_dl.contract import CHECKS, ContractError, contract_settings, ignores_held_out_data
+
+VARIANTS = [(name, {}) for name in choices("model")] + [("csp_net", {"model.mode": "solved"})]
+
+
+def test_the_documented_models_are_registered():
+    assert choices("model") == ["cca", "cnn", "csp_net", "fbcsp", "least_squares", "riemann", "ssf_cnn"]
+
+
+@pytest.mark.parametrize("check", CHECKS)
+@pytest.mark.parametrize("model, settings", VARIANTS)
+def test_every_model_keeps_the_contract(model, settings, check):
+    check(contract_settings(model, settings))
+
+
+@pytest.mark.parametrize("method", ["mwf", "ica", "eog_regression", "cca"])
+def test_artifact_filters_ignore_held_out_data(method):
+    ignores_held_out_data(contract_settings("fbcsp", {"preprocess.artifacts": [method]}))
+
+
+class CentresOnItsBatch(torch.nn.Module):
+    def __init__(self, n_chans, n_outputs):
+        super().__init__()
+        self.linear = torch.nn.Linear(n_chans, n_outputs)
+
+    def forward(self, x):
+        return self.linear(x.std(dim=-1) - x.std(dim=-1).mean(dim=0))
+
+
+class Unseeded(FBCSPDecoder):
+    def fit(self, *arguments):
+        super().fit(*arguments).intercept_ += np.random.default_rng().normal()
+        return self
+
+
+@pytest.mark.parametrize("model, message", [(CentresOnItsBatch, "its batch"), (Unseeded, "same seed")])
+def test_the_contract_catches_faults(model, message):
+    with pytest.raises(ContractError, match=message):
+        saad_dl.check_model(model)
