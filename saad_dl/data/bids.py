@@ -1,7 +1,5 @@
 """Any EEG data set in BIDS: its recordings and tables, and trials labelled by a column of `events.tsv`."""
 
-import csv
-import io
 import math
 import re
 import warnings
@@ -18,6 +16,7 @@ import numpy as np
 
 from saad_dl.data import bids, release
 from saad_dl.data.io.raw import channels_of_raw, open_recording, recording_digest
+from saad_dl.data.io.tables import TableKind, cell_value, heading_key, read_cells
 from saad_dl.data.release import READER_VERSION, Notes, Subjects
 from saad_dl.data.trial import Channel, Speech, Stretch, Trial, natural_key, normalise_label, pick_subjects
 from saad_dl.errors import UserError, check_choice, check_number, import_extra, suggestion
@@ -25,6 +24,10 @@ from saad_dl.progress import track
 from saad_dl.storage import digest
 
 MAX_TABLE_BYTES = 50 * 2**20
+_TABLE = TableKind(2_000_000, MAX_TABLE_BYTES, "Keep the rows you need.")
+_BIDS_COLUMNS = {
+    heading_key(name): name for name in ("onset", "duration", "trial_type", "name", "type", "status", "participant_id")
+}
 
 _RECORDING_SUFFIXES = (".vhdr", ".edf", ".bdf", ".set", ".fif")
 _VALUES_SHOWN = 20
@@ -64,26 +67,24 @@ def find_table(recording: Path, root: Path, kind: str) -> Path | None:
 
 
 def read_tsv(path: Path, required: Sequence[str] = ()) -> list[dict[str, str]]:
-    """The rows of a BIDS table as text, with "" for `n/a`."""
-    try:
-        if path.stat().st_size > MAX_TABLE_BYTES:
-            raise UserError(f"{path} is larger than {MAX_TABLE_BYTES // 2**20} MB. Keep the rows you need.")
-        content = path.read_bytes()
-        try:
-            text = content.decode("utf-16" if content[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig")
-        except UnicodeDecodeError:
-            text = content.decode("cp1252", errors="replace")
-        lines = [[cell.strip() for cell in line] for line in csv.reader(io.StringIO(text, newline=""), "excel-tab")]
-    except (OSError, csv.Error) as error:
-        raise UserError(f"Cannot read {path} ({error}). Check that it is a tab-separated table.") from error
-    header, *rows = [line for line in lines if any(line)] or [[]]
+    """The rows of a BIDS table as text, with "" for a missing value. Damage in a `required` column is refused."""
+    cells = read_cells(path, lambda row: len(_BIDS_COLUMNS.keys() & map(heading_key, row)), _TABLE)
+    header = cells.header
+    # A column `Trial Type` also answers to the name that BIDS gives it.
+    places = {_BIDS_COLUMNS.get(heading_key(name), name): place for place, name in enumerate(header)}
+    places |= {name: place for place, name in enumerate(header)}
     for column in required:
-        if column not in header:
+        if column not in places:
             raise UserError(
                 f"{path} has no column '{column}'.{suggestion(column, header)} Its columns: {', '.join(header)}."
             )
-    padded = (row + [""] * len(header) for row in rows)
-    return [{key: "" if cell == "n/a" else cell for key, cell in zip(header, row, strict=False)} for row in padded]
+    return [
+        {
+            name: cell_value(row[place], f"{path}, line {line}: {name}" if name in required else None) or ""
+            for name, place in places.items()
+        }
+        for line, row in cells.rows
+    ]
 
 
 def number_in(row: dict[str, str], column: str, table: Path) -> float | None:

@@ -1,10 +1,8 @@
 """Read the predictions of a decoder that was run elsewhere, in MATLAB say."""
 
-import codecs
-import csv
-import io
 import logging
 import re
+from itertools import islice
 from pathlib import Path
 
 import numpy as np
@@ -12,7 +10,9 @@ import pandas as pd
 import pyarrow as pa
 
 from saad_dl.analysis.tables import original_text
-from saad_dl.data.trial import natural_key, normalise_label
+from saad_dl.data.io.tables import TableKind, cell_value, heading_key, read_cells
+from saad_dl.data.recordings.table import spellings
+from saad_dl.data.trial import listed, natural_key, normalise_label
 from saad_dl.errors import UserError, suggestion
 from saad_dl.smoothing.emissions import fisher_z, softmax
 
@@ -22,25 +22,31 @@ MAX_BYTES = 500_000_000
 MAX_ROWS = 10_000_000
 MAX_CLASSES = 32
 _WINDOW_KEYS = ["model", "subject", "trial", "fold", "seed", "window_s", "start_s"]
-_KNOWN = [*_WINDOW_KEYS, "label", "predicted", "condition"]
-_NO_VALUE = ["", "nan", "na", "n/a", "<missing>", "<undefined>"]
+_KNOWN = {heading_key(column): column for column in (*_WINDOW_KEYS, "label", "predicted", "condition")}
+# NA may be somebody's initials, and a null model is a model.
+_NAMES = {"subject": ["na"], "model": ["null"]}
+_SUMMARIES = ("total", "sum", "mean", "average", "overall")
 _LAYOUT = "It needs subject, window_s, label, and p_<class>, r_<class> or predicted, with one row per window."
 
 
 def read_predictions(path: Path | str, name: str | None = None) -> pd.DataFrame:
-    """Read a CSV or Parquet file as a predictions table, filling in what it may leave out.
+    """Read a CSV, xlsx or Parquet file as a predictions table, filling in what it may leave out.
 
     The file has `subject`, `window_s` and `label`, and probabilities `p_<class>`, correlations `r_<class>` or
     only `predicted`. Without `start_s`, each trial's rows are taken as adjacent windows in time order.
     `name` names the model, or prefixes the names if the file has several; the default is the file's name.
     """
     path = Path(path).expanduser()
-    cells, unknown = _named_columns(_read_cells(path), path)
+    cells, unknown = _named_columns(_read_columns(path), path)
     if "label" not in cells and "r_attended" in cells:
         cells["label"] = "attended"
     for column in ("subject", "window_s", "label"):
         if column not in cells:
             raise UserError(f"{path} has no column {column}.{suggestion(column, unknown)} {_LAYOUT}")
+    subjects = cells["subject"].dropna().unique()
+    if 0 < len(summaries := [each for each in subjects if str(each).lower() in _SUMMARIES]) < len(subjects):
+        logger.warning("%s: the rows of %s sum up other subjects, and were left out.", path.name, listed(summaries))
+        cells = cells[~cells["subject"].isin(summaries)]
     if cells.empty:
         raise UserError(f"{path} has no rows. {_LAYOUT}")
 
@@ -73,56 +79,39 @@ def read_predictions(path: Path | str, name: str | None = None) -> pd.DataFrame:
     return table.sort_index().reset_index(drop=True)
 
 
-def _read_cells(path: Path) -> pd.DataFrame:
+def _read_columns(path: Path) -> pd.DataFrame:
+    """The file's cells. The index says where each row stands, and its name whether as a line or a row."""
     import pyarrow.parquet as parquet
 
-    too_large = UserError(
-        f"{path} is too large: the limit is {MAX_ROWS:,} rows and {MAX_BYTES // 10**6} MB. Split it by model."
-    )
-    if not path.is_file():
-        raise UserError(f"{path} is not a file. Name a CSV or Parquet table of predictions.")
+    kind = TableKind(MAX_ROWS, MAX_BYTES, "Split it by model.")
     try:
-        if path.stat().st_size > MAX_BYTES:
-            raise too_large
-        content = path.read_bytes()
-        if content.startswith(b"PAR1"):
-            if parquet.read_metadata(path).num_rows > MAX_ROWS:
-                raise too_large
-            return parquet.read_table(path).to_pandas(ignore_metadata=True)
-        if content.startswith((b"MATLAB", b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
+        with path.open("rb") as file:
+            opening = file.read(6)
+        if opening == b"MATLAB":
             raise UserError(f"{path} is not CSV or Parquet. In MATLAB, save it with writetable(T, 'name.csv').")
-        if content.count(b"\n") > MAX_ROWS + 1:
-            raise too_large
-        text = _decode(content).lstrip()
-        delimiter = max(",;\t", key=text[:10_000].partition("\n")[0].count)
-        # Without a header pandas neither renames repeated columns nor takes a surplus one as the index.
-        cells = pd.read_csv(io.StringIO(text), sep=delimiter, header=None, dtype=str, keep_default_na=False)
-    except UserError:
-        raise
-    except (OSError, ValueError, csv.Error, pa.ArrowException) as error:
-        raise UserError(f"{path} is not a readable table ({str(error).strip()}). {_LAYOUT}") from error
-    cells = cells.iloc[1:].set_axis(cells.iloc[0].tolist(), axis=1).reset_index(drop=True)
-    return cells[(cells.fillna("") != "").any(axis=1)]
-
-
-def _decode(content: bytes) -> str:
-    if content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        return content.decode("utf-16")
-    try:
-        return content.decode("utf-8-sig")
-    except UnicodeDecodeError:
-        return content.decode("cp1252", errors="replace")
+        if opening.startswith(b"PAR1"):
+            kind.check_size(path, parquet.read_metadata(path).num_rows, path.stat().st_size)
+            frame = parquet.read_table(path).to_pandas(ignore_metadata=True)
+            return frame.set_axis(pd.RangeIndex(1, len(frame) + 1, name="row"))
+    except (OSError, pa.ArrowException) as error:
+        raise UserError(f"{path} is not a readable table ({error}). Name a CSV or Parquet file.") from error
+    cells = read_cells(path, lambda row: len(_KNOWN.keys() & map(heading_key, row)), kind, lazy=True)
+    schema = pa.schema([("line", pa.int64()), *((str(place), pa.string()) for place in range(len(cells.header)))])
+    batches = []
+    while batch := list(islice(cells.rows, 500)):
+        lines, rows = zip(*batch, strict=True)
+        batches.append(pa.record_batch([lines, *zip(*rows, strict=True)], schema=schema))
+    return pa.Table.from_batches(batches, schema).to_pandas().set_index("line").set_axis(cells.header, axis=1)
 
 
 def _named_columns(cells: pd.DataFrame, path: Path) -> tuple[pd.DataFrame, list[str]]:
     """The columns that we know, under their one spelling, and the names of the others."""
-    spellings = {column.replace("_", ""): column for column in _KNOWN}
     found: dict[str, pd.Series] = {}
     unknown = []
     for heading, column in cells.items():
         text = str(heading).strip().lower()
         is_score = text[:2] in ("p_", "r_")
-        name = text[:2] + normalise_label(text[2:]) if is_score else spellings.get(re.sub(r"[\W_]", "", text))
+        name = text[:2] + normalise_label(text[2:]) if is_score else _KNOWN.get(heading_key(text))
         if name in found:
             raise UserError(f"{path} has two columns for {name}. Remove one.")
         if name:
@@ -135,18 +124,21 @@ def _named_columns(cells: pd.DataFrame, path: Path) -> tuple[pd.DataFrame, list[
 def _refuse(bad: pd.Series, path: Path, problem: str) -> None:
     if bad.any():
         others = f" (and {bad.sum() - 1} more)" if bad.sum() > 1 else ""
-        raise UserError(f"{path}: data row {int(bad.idxmax()) + 1}{others} {problem}.")
+        raise UserError(f"{path}: {bad.index.name} {bad.idxmax()}{others} {problem}.")
 
 
 def _text(column: pd.Series, path: Path, required: bool = True) -> pd.Series:
-    def spelled(value: object) -> str | None:
+    names: dict[object, str] = {}
+    for place, value in column.dropna().drop_duplicates().items():
         # MATLAB stores subject 7 as the double 7.0.
-        if isinstance(value, float | np.floating) and float(value).is_integer():
-            return str(int(value))
-        text = original_text(str(value).strip())
-        return None if text in ("", "NaN", "<missing>", "<undefined>") else text
-
-    text = column.map({value: spelled(value) for value in column.dropna().unique()}).astype(object)
+        is_whole = isinstance(value, float | np.floating) and float(value).is_integer()
+        cell = str(int(value)) if is_whole else original_text(str(value).strip())
+        where = f"{path}, {column.index.name} {place}: {column.name}"
+        if cell_value(cell, where, _NAMES.get(column.name, ())):
+            names[value] = cell
+    # Models are named by a program, which may tell cnn from CNN.
+    spelt = spellings(set(names.values())) if column.name != "model" else {}
+    text = column.map({value: spelt.get(name, name) for value, name in names.items()}).astype(object)
     if required:
         _refuse(text.isna(), path, f"has no {column.name}. Fill it in, or remove the row")
     return text.infer_objects()
@@ -154,7 +146,7 @@ def _text(column: pd.Series, path: Path, required: bool = True) -> pd.Series:
 
 def _labels(column: pd.Series, path: Path) -> pd.Series:
     text = _text(column, path)
-    return text.map({value: normalise_label(re.sub(r"^(-?\d+)[.,]0+$", r"\1", value)) for value in text.unique()})
+    return text.map({value: normalise_label(value) for value in text.unique()})
 
 
 def _codes(text: pd.Series) -> pd.Series:
@@ -165,9 +157,7 @@ def _codes(text: pd.Series) -> pd.Series:
 
 
 def _is_blank(column: pd.Series) -> bool:
-    if pd.api.types.is_numeric_dtype(column):
-        return bool(column.isna().all())
-    return bool((column.isna() | column.astype(str).str.strip().str.lower().isin(_NO_VALUE)).all())
+    return not any(cell_value(str(value).strip()) for value in column.dropna())
 
 
 def _numbers(column: pd.Series, path: Path, low: float, high: float) -> pd.Series:
@@ -187,6 +177,15 @@ def _numbers(column: pd.Series, path: Path, low: float, high: float) -> pd.Serie
     return numbers.clip(low, high)
 
 
+def _check_classes(labels: set[str], predicted: set[str], path: Path) -> None:
+    """Without score columns, nothing else shows that the two columns name their classes differently."""
+    if (others := predicted - labels) and len(labels | others) > 2:
+        problem = f"label holds {listed(labels)}, but predicted holds {listed(predicted)}"
+        if labels - predicted:
+            raise UserError(f"{path}: {problem}. Write the classes alike in both, or give a column p_<class> for each.")
+        logger.warning("%s: %s. A class that is never a label counts as wrong.", path.name, problem)
+
+
 def _with_scores(rows: pd.DataFrame, cells: pd.DataFrame, path: Path) -> pd.DataFrame:
     """One model's rows with `predicted`, `p_<class>` and, if it has them, `r_<class>`."""
     proba, correlations = (
@@ -200,6 +199,8 @@ def _with_scores(rows: pd.DataFrame, cells: pd.DataFrame, path: Path) -> pd.Data
         for prefix, low in (("p_", 0), ("r_", -1))
     )
     named = set(rows["label"].unique()) | set(rows["predicted"].unique() if "predicted" in rows else ())
+    if "predicted" in rows and not len(proba) + len(correlations):
+        _check_classes(set(rows["label"].unique()), set(rows["predicted"].unique()), path)
     if proba.shape[1] == 1 and len(other := named - set(proba)) == 1:
         proba[other.pop()] = 1 - proba.iloc[:, 0]
     classes = sorted(set(proba) | set(correlations) or named, key=natural_key)

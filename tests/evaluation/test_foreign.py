@@ -52,6 +52,13 @@ def test_matlab_doubles_and_a_single_probability(tmp_path):
     assert row[["subject", "window_s", "label", "predicted", "p_1"]].tolist() == ["7", 0.1, "1", "1", 0.75]
 
 
+def test_a_subject_has_one_spelling_and_a_total_is_none(tmp_path, caplog):
+    rows = [f"null,{subject},1,a,b" for subject in ("S1", "s1", "NA", "Total", "Mean")]
+    table = read(tmp_path, "\n".join(["model,subject,window_s,label,predicted", *rows]))
+    assert (table["subject"].tolist(), set(table["model"])) == (["S1", "S1", "NA"], {"null"})
+    assert "Mean, Total sum up other subjects" in caplog.text
+
+
 def test_decisions_alone_are_enough(tmp_path):
     assert read(tmp_path, "subject,window_s,label,predicted\n1,1,a,b\n")["p_b"].item() == 1
 
@@ -59,19 +66,21 @@ def test_decisions_alone_are_enough(tmp_path):
 @pytest.mark.parametrize(
     ("content", "message"),
     [
-        ("", "not a readable table"),
+        ("", "no column subject"),
         ("MATLAB 5.0 MAT-file", "writetable"),
         (PLAIN.partition("\n")[0], "no rows"),
         (PLAIN.replace("window_s", "window"), "no column window_s. Did you mean 'window'"),
         (PLAIN.replace("r_right", "R_L"), "two columns for r_left"),
-        (PLAIN.replace("0.3", "3"), "row 2 has r_left='3'"),
-        (PLAIN.replace("0.3", "NaN"), "row 2 has r_left"),
-        (PLAIN.replace(",right,", ",,"), "row 2 has no label"),
+        (PLAIN.replace("0.3", "3"), "line 3 has r_left='3'"),
+        (PLAIN.replace("0.3", "NaN"), "line 3 has r_left"),
+        (PLAIN.replace(",right,", ",,"), "line 3 has no label"),
         (PLAIN.replace(",right,", ",2,"), "no column r_2"),
         (PLAIN.replace("r_", "p_").replace("-", ""), "sum to 1"),
         (PLAIN + "1,2,3,4,5,6\n", "line 4"),
+        ("subject,window_s,label,predicted\n1,1,left,1\n1,1,right,2\n", "left, right, but predicted holds 1, 2"),
+        ("subject,window_s,label,predicted\n1,1,0,1\n1,1,1,2\n", "0, 1, but predicted holds 1, 2"),
         ("subject,window_s,label\n1,1,a\n1,1,b\n", "no decisions"),
-        ("subject,window_s,start_s,label,predicted\n1,1,0,a,b\n1,1,0,b,b\n", "row 2 repeats"),
+        ("subject,window_s,start_s,label,predicted\n1,1,0,a,b\n1,1,0,b,b\n", "line 3 repeats"),
     ],
 )
 def test_faults_are_named(tmp_path, content, message):

@@ -1,16 +1,16 @@
-"""The cells of a CSV, TSV or xlsx file however it was saved, and numbers and times as people type them."""
+"""The one reader of tables that people make: CSV, TSV or xlsx however it was saved, and numbers as they are typed."""
 
 import codecs
-import csv
 import datetime
 import io
 import logging
 import math
 import re
+import statistics
 import unicodedata
 import warnings
 import zipfile
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Collection, Iterable, Iterator
 from dataclasses import dataclass
 from itertools import islice
 from pathlib import Path
@@ -18,85 +18,130 @@ from typing import Any
 
 from saad_dl.errors import UserError
 
+logger = logging.getLogger(__name__)
+
 MAX_BYTES = 20_000_000
 MAX_ROWS = 50_000
 _MAX_COLUMNS = 500
 _MAX_TITLE_ROWS = 100
+_NO_VALUE = {"", "n/a", "na", "nan", "null", "#n/a", "<na>", "<missing>", "<undefined>", "-", "–", "—"}
+_NO_ROW = {"```", "total", "total:", "totals", "grand total"}
 _INVISIBLE = re.compile(r"\x1b\[[0-9;]*m|[\x00-\x08\x0e-\x1f\xad\u200b\u200e\u200f\u202a-\u202e\u2060\ufeff]")
 _BYTE_ORDER_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF8: "utf-8-sig",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
+    "utf-32": (codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE),
+    "utf-16": (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE),
+    "utf-8": (codecs.BOM_UTF8,),
 }
-Line = tuple[int, list[str]]
-HeaderScore = Callable[[list[str]], int]
+_DAMAGE = {
+    "the formula or error {}. Calculate and save the workbook, or type the value": r"^#(REF|VALUE|NAME|DIV/0|NUM)[!?]",
+    "{}, a ditto mark or a quotation mark that is never closed. Write the value out": r'^("[^"]*|[“”〃]|\'\')$',
+    "{}, with a letter that cannot be read. Save the table as UTF-8": "\ufffd",
+}
 _UNIT = re.compile(r"(?i)(?<=\d)\s*(?:s|secs?|seconds?|°|deg|degrees?)$")
 _CLOCK = re.compile(r"(?:(\d+):(?=[0-5]?\d:))?(\d+):([0-5]?\d(?:[.,]\d+)?)")
 _GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}([.,' ’])\d{3}(?:\1\d{3})*(?:(?!\1)[.,]\d+)?")
 _EITHER = re.compile(r"[-+]?[1-9]\d{0,2}([.,])\d{3}")
 _PLAIN = re.compile(r"[-+]?(?:\d+[.,]?\d*|[.,]\d+)(?:[eE][-+]?\d+)?")
 
+Line = tuple[int, list[str]]
+HeaderScore = Callable[[list[str]], int]
+
+
+@dataclass(frozen=True)
+class TableKind:
+    """A caller's size limits, and what to do past them. `has_keys`: data.sheet and data.encoding apply."""
+
+    max_rows: int
+    max_bytes: int
+    if_too_large: str
+    has_keys: bool = False
+
+    def check_size(self, path: Path, n_rows: int = 0, n_bytes: int = 0) -> None:
+        """Refuse a table past the limits."""
+        if n_rows > self.max_rows or n_bytes > self.max_bytes:
+            limit = f"{self.max_rows:,} rows and {self.max_bytes // 10**6} MB"
+            raise UserError(f"{path} is too large: the limit is {limit}. {self.if_too_large}")
+
+
+TRIAL_TABLE = TableKind(MAX_ROWS, MAX_BYTES, "It needs one row per labelled stretch, not per window.", has_keys=True)
+
 
 @dataclass(frozen=True)
 class Cells:
-    """A header and the non-empty rows below it, each with its line number. A workbook has no delimiter."""
+    """A header and the rows below it: each its line number and a cell per heading. A workbook has no delimiter."""
 
     header: list[str]
-    rows: list[Line]
+    rows: Iterable[Line]
     delimiter: str | None
 
 
-def _too_large(path: Path) -> UserError:
-    return UserError(
-        f"{path} is too large for a trial table: the limit is {MAX_ROWS:,} rows and {MAX_BYTES // 10**6} MB. "
-        "It needs one row per labelled stretch, not per window or sample."
-    )
+def heading_key(heading: str) -> str:
+    """What `Start (s)`, `StartS` and `start_s` have in common."""
+    return re.sub(r"[\W_]", "", unicodedata.normalize("NFKC", heading).lower())
+
+
+def cell_value(cell: str, where: str | None = None, names: Collection[str] = ()) -> str | None:
+    """None for a missing value that is not one of `names`. A cell that is used has a `where`, to refuse damage."""
+    for problem, pattern in _DAMAGE.items() if where else ():
+        if re.search(pattern, cell):
+            raise UserError(f"{where} holds {problem.format(cell)}.")
+    return None if cell.lower() in _NO_VALUE and cell.lower() not in names else cell
 
 
 def _clean(cell: str) -> str:
-    text = _INVISIBLE.sub("", unicodedata.normalize("NFC", cell)).strip()
+    text = cell.strip()
     # Spreadsheets protect leading zeros as ="007" or '007.
     protected = re.fullmatch(r"=\"(.*)\"|'(\d+)", text)
     return (protected[1] or protected[2] or "") if protected else text
 
 
-def _decode(content: bytes, path: Path, encoding: str | None) -> str:
-    marked = next((name for mark, name in _BYTE_ORDER_MARKS.items() if content.startswith(mark)), None)
-    if not (marked or encoding) and content.count(0) > len(content) // 4:
-        marked = "utf-16-le" if content[1::2].count(0) > content[::2].count(0) else "utf-16-be"
+def _decode(content: bytes, path: Path, encoding: str | None, way_out: str) -> str:
+    opening = content[:65536]
+    encoding = next((name for name, marks in _BYTE_ORDER_MARKS.items() if opening.startswith(marks)), encoding)
+    if not encoding and opening.count(0) > len(opening) // 4:
+        encoding = "utf-16-le" if opening[1::2].count(0) > opening[::2].count(0) else "utf-16-be"
     try:
-        return content.decode(marked or encoding or "utf-8")
+        return content.decode(encoding or "utf-8")
     except LookupError as error:
         raise UserError(f"data.encoding={encoding} is unknown. Examples: utf-8, cp1250, gbk.") from error
     except UnicodeError as error:
-        if marked or encoding:
-            raise UserError(
-                f"{path} is not valid {marked or encoding} text. Save it as UTF-8, or mend data.encoding."
-            ) from error
-        if isinstance(error, UnicodeDecodeError) and not content.decode("utf-8", "ignore").isascii():
-            line = content.count(b"\n", 0, error.start) + 1
-            raise UserError(
-                f"{path}, line {line}: a character is not UTF-8, though others are. Retype it, or set data.encoding."
-            ) from error
-    logging.getLogger(__name__).warning(
-        f"{path.name} is not UTF-8 and was read as Windows-1252; set data.encoding if names look wrong."
-    )
+        if len(re.findall(b"[\1-\10]", opening)) > 8:
+            raise UserError(f"{path} is no CSV, TSV or xlsx table, but a binary file. Check its name.") from error
+        if encoding:
+            raise UserError(f"{path} is not valid {encoding} text. {way_out}") from error
+    text = content.decode("utf-8", "replace")
+    line = text.count("\n", 0, text.index("\ufffd")) + 1
+    # The bytes of another code page form a UTF-8 character now and then, but seldom most of them.
+    if len(re.findall("[^\0-\x7f\ufffd]", text)) >= text.count("\ufffd"):
+        raise UserError(f"{path}, line {line}: a character is not UTF-8, though others are. {way_out}")
+    logger.warning(f"{path.name} is not UTF-8 (line {line}), and was read as Windows-1252, perhaps wrongly. {way_out}")
     return content.decode("cp1252", errors="replace")
 
 
-def _text_lines(text: str, delimiter: str, path: Path) -> Iterator[Line]:
-    reader = csv.reader(io.StringIO(text, newline=None), delimiter=delimiter, skipinitialspace=True)
-    number, quote_is_open = 1, text.count('"') % 2 == 1
-    try:
-        for cells in reader:
-            if quote_is_open and any("\n" in cell and cell.count(delimiter) > 1 for cell in cells):
-                raise csv.Error("a quotation mark is never closed")
-            yield number, [_clean(cell) for cell in cells]
-            number = reader.line_num + 1
-    except csv.Error as error:
-        raise UserError(f"{path}, line {number}: not valid CSV ({error}). Mend it or save it anew.") from error
+def _text_lines(text: str, delimiter: str) -> Iterator[Line]:
+    """Split as RFC 4180 does, except that a quotation mark which would swallow cells or rows is text."""
+    widths = [line.count(delimiter) for line in text[:100_000].split("\n") if delimiter in line]
+    full_row, ends = statistics.median_high(widths or [1]), delimiter + "\n"
+
+    def unquote(match: re.Match[str]) -> str:
+        cell = match[1]
+        if (bare := cell.strip(" ")) and bare[0] in ends and bare[-1] in ends:
+            return match[0]
+        if "\n" in cell:
+            first, *others = text[text.rfind("\n", 0, match.start()) + 1 : text.index("\n", match.end())].split("\n")
+            if first.count(delimiter) >= full_row and any(line.count(delimiter) >= full_row for line in others):
+                return match[0]
+        # The text holds no control characters, so two of them can stand in for what must not split.
+        return cell.replace('""', '"').replace(delimiter, "\1").replace("\n", "\2")
+
+    quoted = rf'(?<![^{ends}])[ \xa0]*+"((?:[^"]++|"")*+)"[ \xa0]*+(?=[{ends}])'
+    number, needs_care = 1, re.compile("[\1\2=']").search
+    for line in (re.sub(quoted, unquote, text) if '"' in text else text).split("\n"):
+        if needs_care(line):
+            yield number, [_clean(cell.replace("\1", delimiter).replace("\2", "\n")) for cell in line.split(delimiter)]
+        else:
+            yield number, list(map(str.strip, line.split(delimiter)))
+        number += 1 + line.count("\2")
 
 
 def _cell_text(value: Any, number_format: str) -> str:
@@ -112,19 +157,17 @@ def _cell_text(value: Any, number_format: str) -> str:
         return f"{minutes:.0f}:{seconds:09.6f}".rstrip("0").rstrip(".")
     if isinstance(value, int | float) and not isinstance(value, bool) and float(value).is_integer():
         return str(int(value)).zfill(len(number_format) if set(number_format) == {"0"} else 0)
-    return _clean(str(value))
+    return _clean(_INVISIBLE.sub("", unicodedata.normalize("NFC", str(value))))
 
 
-def _sheet_lines(sheet: Any, formulas: Any, path: Path) -> list[Line]:
-    if sheet.max_row > MAX_ROWS + _MAX_TITLE_ROWS:
-        raise _too_large(path)
+def _sheet_lines(sheet: Any, formulas: Any) -> list[Line]:
     grid = []
     for cells in sheet.iter_rows(max_col=min(sheet.max_column, _MAX_COLUMNS)):
         grid.append([_cell_text(cell.value, cell.number_format or "") for cell in cells])
         for column, cell in enumerate(cells if formulas else ()):
-            # Keep the text of a formula that was never calculated, lest it pass for an empty cell.
+            # A formula that was never calculated must not pass for an empty cell.
             if cell.value is None and cell.data_type == "n" and formulas[cell.coordinate].data_type == "f":
-                grid[-1][column] = f"={str(formulas[cell.coordinate].value).lstrip('=')}"
+                grid[-1][column] = f"#VALUE! (={str(formulas[cell.coordinate].value).lstrip('=')})"
     for merged in sheet.merged_cells.ranges:
         if merged.min_col <= _MAX_COLUMNS:
             for row in grid[merged.min_row : merged.max_row]:
@@ -132,16 +175,14 @@ def _sheet_lines(sheet: Any, formulas: Any, path: Path) -> list[Line]:
     return list(enumerate(grid, 1))
 
 
-def _workbook_sheets(content: bytes, path: Path, wanted: str | int | None) -> dict[str, list[Line]]:
+def _workbook_sheets(content: bytes, path: Path, kind: TableKind, wanted: str | int | None) -> dict[str, list[Line]]:
     import openpyxl
 
     try:
         with zipfile.ZipFile(io.BytesIO(content)) as archive:
-            if sum(member.file_size for member in archive.infolist()) > 3 * MAX_BYTES:
-                raise _too_large(path)
+            kind.check_size(path, n_bytes=sum(member.file_size for member in archive.infolist()) // 3)
             parts = [archive.read(name) for name in archive.namelist() if name.startswith("xl/worksheets/")]
-        if any(part.count(b"</row>") > MAX_ROWS + _MAX_TITLE_ROWS for part in parts):
-            raise _too_large(path)
+        kind.check_size(path, max((part.count(b"</row>") for part in parts), default=0) - _MAX_TITLE_ROWS)
         with warnings.catch_warnings(action="ignore"):
             book = openpyxl.load_workbook(io.BytesIO(content), data_only=True)
             has_formulas = any(re.search(rb"<f[ >]", part) for part in parts)
@@ -156,7 +197,8 @@ def _workbook_sheets(content: bytes, path: Path, wanted: str | int | None) -> di
         sheets = sheets or [sheet for number, sheet in enumerate(book.worksheets, 1) if number == wanted]
         if not sheets:
             raise UserError(f"data.sheet={wanted} is not in {path}. Sheets: {', '.join(book.sheetnames)}.")
-    return {sheet.title: _sheet_lines(sheet, formulas and formulas[sheet.title], path) for sheet in sheets}
+    kind.check_size(path, max((sheet.max_row for sheet in sheets), default=0) - _MAX_TITLE_ROWS)
+    return {sheet.title: _sheet_lines(sheet, formulas and formulas[sheet.title]) for sheet in sheets}
 
 
 def _find_header(lines: Iterable[Line], score: HeaderScore) -> tuple[int, Line]:
@@ -165,44 +207,62 @@ def _find_header(lines: Iterable[Line], score: HeaderScore) -> tuple[int, Line]:
     return max(((score(line[1]), line) for line in opening), key=lambda pair: pair[0], default=(0, (0, [])))
 
 
-def _read_bytes(path: Path) -> bytes:
+def _body(lines: Iterable[Line], header: Line, path: Path, kind: TableKind) -> Iterator[Line]:
+    """The rows below the header, without empty ones, comments, totals and the header repeated."""
+    (start, headings), width, n_rows = header, len(header[1]), 0
+    for number, row in lines:
+        is_comment = row[0].startswith(("#", "%")) and (row[0][1:2] in " " or sum(map(bool, row)) < 3)
+        if number <= start or not any(row) or is_comment or row[0].lower() in _NO_ROW or row[:width] == headings:
+            continue
+        if len(row) != width and any(row[width:]):
+            raise UserError(
+                f"{path}, line {number}: {len(row)} cells stand under {width} headings. "
+                "Put quotation marks around a value that holds the separator."
+            )
+        if (n_rows := n_rows + 1) > kind.max_rows:
+            kind.check_size(path, n_rows)
+        yield number, row if len(row) == width else (row + [""] * width)[:width]
+
+
+def read_cells(
+    path: Path,
+    score: HeaderScore,
+    kind: TableKind = TRIAL_TABLE,
+    *,
+    sheet: str | int | None = None,
+    encoding: str | None = None,
+    lazy: bool = False,
+) -> Cells:
+    """Read a table, finding its encoding, delimiter, sheet and header. Pass used cells through `cell_value`.
+
+    `score` tells how many of the expected columns a row names; the best row is the header. With `lazy`,
+    the rows are an iterator, so that millions need not be held as lists.
+    """
     try:
-        with path.open("rb") as file:
-            content = file.read(MAX_BYTES + 1)
+        kind.check_size(path, n_bytes=path.stat().st_size)
+        content = path.read_bytes()
     except OSError as error:
-        raise UserError(f"Cannot read data.table={path} ({error.strerror}). Name a CSV, TSV or xlsx file.") from error
-    if len(content) > MAX_BYTES:
-        raise _too_large(path)
+        raise UserError(f"Cannot read {path} ({error.strerror}). Name a CSV, TSV or xlsx file.") from error
     if content.startswith(b"\xd0\xcf\x11\xe0"):
         raise UserError(f"{path} is an old or password-protected Excel file. Save it as xlsx or CSV.")
-    return content
-
-
-def read_cells(path: Path, score: HeaderScore, *, sheet: str | int | None = None, encoding: str | None = None) -> Cells:
-    """Read a table, finding its encoding, delimiter, sheet and header.
-
-    `score` tells how many of the required columns a row names; the best row is the header.
-    """
-    content = _read_bytes(path)
     lines: Iterable[Line]
     if content.startswith(b"PK\x03\x04"):
-        sheets = _workbook_sheets(content, path, sheet)
-        scores = {title: _find_header(lines, score)[0] for title, lines in sheets.items()}
-        best = [title for title in sheets if scores[title] == max(scores.values())]
-        if len(best) > 1 and scores[best[0]]:
-            raise UserError(f"{path} has a table on several sheets: {', '.join(best)}. Set data.sheet.")
-        delimiter, lines = None, sheets[best[0]] if best else []
-        header = _find_header(lines, score)[1]
+        sheets = _workbook_sheets(content, path, kind, sheet)
+        found = {title: _find_header(lines, score) for title, lines in sheets.items()}
+        best = [title for title in found if found[title][0] == max(found.values())[0]]
+        if len(best) > 1 and found[best[0]][0]:
+            way_out = "Set data.sheet" if kind.has_keys else "Save one as a file of its own"
+            raise UserError(f"{path} has a table on several sheets: {', '.join(best)}. {way_out}.")
+        delimiter, lines, header = (None, sheets[best[0]], found[best[0]][1]) if best else (None, [], (0, []))
     else:
-        text = _decode(content, path, encoding)
-        opening = text.lstrip()[:100_000].replace('"', "")
-        delimiter = max(",;\t|", key=lambda mark: _find_header(_text_lines(opening, mark, path), score)[0])
-        header = _find_header(_text_lines(text, delimiter, path), score)[1]
-        lines = _text_lines(text, delimiter, path)
-    rows = list(islice((line for line in lines if line[0] > header[0] and any(line[1])), MAX_ROWS + 1))
-    if len(rows) > MAX_ROWS:
-        raise _too_large(path)
-    return Cells(header[1], rows, delimiter)
+        text = _decode(content, path, encoding, f"Save it as UTF-8{', or set data.encoding' * kind.has_keys}.")
+        text = _INVISIBLE.sub("", unicodedata.normalize("NFC", text)).replace("\r\n", "\n").replace("\r", "\n") + "\n"
+        kind.check_size(path, text.count("\n") - text.count("\n\n") - _MAX_TITLE_ROWS)
+        found = {mark: _find_header(_text_lines(text[:100_000] + "\n", mark), score) for mark in ",;\t|"}
+        delimiter = max(found, key=lambda mark: (found[mark][0], len(found[mark][1][1])))
+        lines, header = _text_lines(text, delimiter), found[delimiter][1]
+    rows = _body(lines, header, path, kind)
+    return Cells(header[1], rows if lazy else list(rows), delimiter)
 
 
 def _bare(text: str) -> str:

@@ -8,7 +8,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from saad_dl.data.io.tables import Cells, decimal_marks, parse_number, read_cells
+from saad_dl.data.io.tables import Cells, cell_value, decimal_marks, heading_key, parse_number, read_cells
 from saad_dl.data.trial import listed, normalise_label
 from saad_dl.errors import UserError, suggestion
 
@@ -38,8 +38,8 @@ _ALIASES = {
     "duration": "duration_s",
     "azimuth": "azimuth_deg",
 }
+_RECORDING = re.compile(r"(?i)\.([ebgx]df|xdfz|[va]hdr|vmrk|eeg|fif|set|fdt|cnt|cdt|dap|mff|nedf|nxe|lay)(\.gz)?$")
 _SPELLINGS = {column.replace("_", ""): column for column in _COLUMNS}
-_NO_VALUE = {"", "n/a", "na", "nan", "null", "#n/a", "<na>", "-", "–", "—"}
 
 
 @dataclass(frozen=True)
@@ -70,12 +70,8 @@ def one_spelling(names: Iterable[str]) -> dict[str, str]:
     return {name: chosen[name.casefold()] for name in distinct}
 
 
-def _letters(heading: str) -> str:
-    return re.sub(r"[\W_]", "", unicodedata.normalize("NFKC", heading).lower())
-
-
 def _count_required(cells: list[str]) -> int:
-    return len({_ALIASES.get(name, name) for name in map(_letters, cells)} & set(_REQUIRED))
+    return len({_ALIASES.get(name, name) for name in map(heading_key, cells)} & set(_REQUIRED))
 
 
 def _whole(text: str) -> str:
@@ -88,7 +84,7 @@ def _label(text: str) -> str:
     return normalise_label(_whole(text))
 
 
-def _spellings(names: set[str]) -> dict[str, str]:
+def spellings(names: set[str]) -> dict[str, str]:
     """One spelling for each name in a column. Beside 1.1, a 1.0 is meant as written."""
     if any(re.fullmatch(r"\d+[.,]\d+", _whole(name)) for name in names):
         return one_spelling(names)
@@ -109,10 +105,10 @@ def _find_columns(cells: Cells, path: Path) -> dict[str, int]:
         raise UserError(f"{path} is empty. A trial table needs the columns file, subject and label.")
     columns: dict[str, int] = {}
     unknown = []
-    exact = {_SPELLINGS.get(_letters(heading)) for heading in cells.header}
+    exact = {_SPELLINGS.get(heading_key(heading)) for heading in cells.header}
     for index, heading in enumerate(cells.header):
-        name = _SPELLINGS.get(_letters(heading))
-        if name is None and (alias := _ALIASES.get(_letters(heading))) not in exact:
+        name = _SPELLINGS.get(heading_key(heading))
+        if name is None and (alias := _ALIASES.get(heading_key(heading))) not in exact:
             name = alias
         if name is None and (audio := re.fullmatch(r"(?is)audio(?:[_\s]+|[-.])(.+)", heading)):
             name = f"audio:{_label(audio[1])}"
@@ -136,9 +132,9 @@ def _find_columns(cells: Cells, path: Path) -> dict[str, int]:
                 f"{path}: the column '{heading}' is unknown. Did you mean '{near[0]}'? "
                 "Rename it to that, or to something unlike it."
             )
-    labels = {_label(row[columns["label"]]) for _, row in cells.rows if len(row) > columns["label"]}
+    labels = {_label(row[columns["label"]]) for _, row in cells.rows}
     for name in [name for name in columns if name.startswith("audio:")]:
-        texts = [row[columns[name]].lower() for _, row in cells.rows if len(row) > columns[name]]
+        texts = [row[columns[name]].lower() for _, row in cells.rows]
         # A talker who is never attended has no label, and is known by the column's files.
         is_sound = any(text.endswith((".wav", ".flac", ".ogg", ".mp3", ".aif", ".aiff")) for text in texts)
         if name.removeprefix("audio:") not in labels | {"left", "right"} and not is_sound:
@@ -150,34 +146,18 @@ def _find_columns(cells: Cells, path: Path) -> dict[str, int]:
 
 def _records(cells: Cells, columns: dict[str, int], path: Path) -> list[tuple[int, dict[str, str]]]:
     """Each row's line number and its filled cells by column."""
-    width = max(index for index, heading in enumerate(cells.header) if heading) + 1
     records = []
     for line, row in cells.rows:
-        is_comment = row[0].startswith("#") and (row[0][1:2] in " " or sum(map(bool, row)) < len(_REQUIRED))
-        if is_comment or row[0] == "```" or row[:width] == cells.header[:width]:
-            continue
-        if cells.delimiter and any(row[len(cells.header) :]):
-            raise UserError(
-                f"{path}, line {line}: {len(row)} cells stand under {width} headings. "
-                f"Put quotation marks around a value that holds a '{cells.delimiter}'."
-            )
-        record = {name: row[index] for name, index in columns.items() if index < len(row)}
-        # NA may be somebody's initials.
-        filled = {
-            name: text
-            for name, text in record.items()
-            if text.lower() not in _NO_VALUE or (name == "subject" and text.lower() == "na")
-        }
+        filled = {}
+        for name, index in columns.items():
+            where = f"{path}, line {line}: {name}"
+            if row[index].startswith("="):
+                raise UserError(f"{where} holds the formula {row[index]}. Type its value.")
+            # NA may be somebody's initials.
+            if text := cell_value(row[index], where, names=["na"] * (name == "subject")):
+                filled[name] = " ".join(text.split()) if name in _NAMES else text
         if missing := [name for name in _REQUIRED if name not in filled]:
             raise UserError(f"{path}, line {line}: no {' or '.join(missing)}. Fill it in, or delete the row.")
-        for name, text in filled.items():
-            if re.match(r"=|#(?:REF|VALUE|NAME|DIV/0|NUM)[!?]", text):
-                raise UserError(
-                    f"{path}, line {line}: {name} holds the formula or error {text}. "
-                    "Calculate and save the workbook, or type the value."
-                )
-            if name in _NAMES:
-                filled[name] = " ".join(text.split())
         records.append((line, filled))
     if not records:
         raise UserError(f"{path} has a header but no rows. Add one row per labelled stretch.")
@@ -205,12 +185,17 @@ def _numbers(record: dict[str, str], marks: set[str], where: str) -> dict[str, f
 
 def read_table(path: Path, *, sheet: str | int | None = None, encoding: str | None = None) -> list[Row]:
     """Read and check a trial table. Its recordings are not opened."""
+    if _RECORDING.search(path.name):
+        raise UserError(
+            f"data.table={path} is a recording. Give it as data.root, with data.events for its markers, "
+            "or name a CSV, TSV or xlsx file that lists it."
+        )
     cells = read_cells(path, _count_required, sheet=sheet, encoding=encoding)
     records = _records(cells, _find_columns(cells, path), path)
     marks = decimal_marks(
         (record[name] for _, record in records for name in _NUMBERS if name in record), cells.delimiter
     )
-    spelt = {name: _spellings({record[name] for _, record in records if name in record}) for name in _NAMES}
+    spelt = {name: spellings({record[name] for _, record in records if name in record}) for name in _NAMES}
     rows = []
     for line, record in records:
         fields: dict = {name: spelt[name][record[name]] for name in _NAMES if name in record}

@@ -114,6 +114,12 @@ def test_a_faulty_table_is_refused_with_line_and_cause(tmp_path, content, messag
         read(tmp_path, content)
 
 
+@pytest.mark.parametrize("name", ["a.edf", "a_raw.fif.gz", "A.VHDR"])
+def test_a_recording_in_the_tables_place_is_named(tmp_path, name):
+    with pytest.raises(UserError, match=r"is a recording. Give it as data\.root"):
+        read_table(tmp_path / name)
+
+
 def test_a_table_past_the_limit_is_refused(tmp_path):
     with pytest.raises(UserError, match="50,000 rows"):
         read(tmp_path, "file,subject,label\n" + "a,1,L\n" * (MAX_ROWS + 1))
