@@ -5,7 +5,7 @@ A file appears only when it is whole.
 
 import hashlib
 import json
-import logging
+import math
 import os
 import shutil
 import sys
@@ -16,6 +16,7 @@ import zlib
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
+from email.utils import parsedate_to_datetime
 from functools import partial
 from pathlib import Path, PurePosixPath, PureWindowsPath
 from typing import IO, Any, NamedTuple, TypeVar
@@ -33,7 +34,10 @@ Members = Callable[[PurePosixPath], bool]
 ZENODO_URL = "https://zenodo.org"
 RETRY_WAITS_S: tuple[float, ...] = (1, 5, 20)
 _TIMEOUT_S = 60
+_LONGEST_WAIT_S = 600
 _CHUNK_BYTES = 2**16
+# Zenodo has blocked the agent that requests sends by default. Ranges count bytes as stored, so none are compressed.
+_HEADERS = {"User-Agent": f"saad-dl/{sys.modules['saad_dl'].__version__}", "Accept-Encoding": "identity"}
 _TRANSIENT_STATUSES = (408, 429, 500, 502, 503, 504)
 T = TypeVar("T")
 
@@ -213,7 +217,7 @@ class Download:
     def _request_listing(self) -> dict[str, Any]:
         import requests
 
-        response = requests.get(self._url, timeout=_TIMEOUT_S)
+        response = requests.get(self._url, headers=_HEADERS, timeout=_TIMEOUT_S)
         response.raise_for_status()
         try:
             return {
@@ -237,9 +241,8 @@ class Download:
         missing = [name for name in names if not (self.folder / name).exists()]
         if not missing:
             return
-        # Only a job that was killed leaves something here.
-        shutil.rmtree(self._state / "partial", ignore_errors=True)
-        size, free = sum(listing[name]["size"] for name in missing), shutil.disk_usage(self.folder).free
+        begun = sum(_size(self._partial(listing[name])) for name in missing)
+        size, free = sum(listing[name]["size"] for name in missing) - begun, shutil.disk_usage(self.folder).free
         if size > free:
             raise UserError(
                 f"{self.record.title} needs {format_size(size)}, but {self.folder} has {format_size(free)} "
@@ -250,69 +253,61 @@ class Download:
             f"Downloading {format_size(size)} of {self.record.title} to {self.folder}\n"
             f"Licence: {self.record.licence}. Source and citation: {self.record.page}\n"
         )
-        with Progress(f"Downloading {self.record.title}, MB", size / 1e6) as progress:
+        with Progress(f"Downloading {self.record.title}, MB", (begun + size) / 1e6) as progress:
             for name in missing:
-                self._fetch_file(name, listing[name]["size"], listing[name]["checksum"], progress)
+                self._fetch_file(name, listing[name], progress)
 
     def _verify(self, path: Path, checksum: str) -> None:
-        algorithm, _, expected = checksum.rpartition(":")
-
-        def read() -> str:
-            with path.open("rb") as file:
-                return hashlib.file_digest(file, algorithm or "md5").hexdigest()
-
         stat = path.stat()
-        key = digest("checksum", checksum, str(path), stat.st_size, stat.st_mtime_ns, stat.st_ctime_ns)
-        if cached_json(key, read) != expected:
+        key = digest("has checksum", checksum, str(path), stat.st_size, stat.st_mtime_ns, stat.st_ctime_ns)
+        if not cached_json(key, partial(_has_checksum, path, checksum)):
             raise UserError(
                 f"{path} does not have the checksum of the published file; it may be incomplete. "
                 "Move or delete it, and it will be downloaded."
             )
 
-    def _fetch_file(self, name: str, size: int, checksum: str, progress: Progress) -> None:
-        import pooch
+    def _partial(self, entry: Mapping[str, Any]) -> Path:
+        """Where a file grows, over as many runs as it takes. Another version of it has another place."""
+        return self._state / f"{digest(entry['checksum'], entry['size'])[:16]}.partial"
 
-        pooch.get_logger().setLevel(logging.WARNING)
-        done_before = progress.done
+    def _fetch_file(self, name: str, entry: Mapping[str, Any], progress: Progress) -> None:
+        target, done_before = self._partial(entry), progress.done
 
         def show(n_bytes: int) -> None:
             progress.done = done_before + n_bytes / 1e6
             progress.show(name)
 
-        def transfer(url: str, target: str, _: object) -> None:
-            self._retrying(name, lambda: _append(url, Path(target), size, show))
+        def transfer() -> None:
+            if not target.exists() or _size(target) < entry["size"]:
+                _append(f"{self._url}/files/{quote(name)}/content", target, entry["size"], show)
+            show(entry["size"])
+            if not _has_checksum(target, entry["checksum"]):
+                target.unlink()
+                raise ValueError("its checksum is wrong")
 
-        def retrieve() -> str:
-            url = f"{self._url}/files/{quote(name)}/content"
-            try:
-                return str(pooch.retrieve(url, checksum, name, self._state / "partial", downloader=transfer))
-            except UserError:
-                raise
-            except ValueError as error:
-                raise ValueError("its checksum is wrong") from error
+        self._retrying(name, transfer, partial(_size, target))
+        target.replace(self.folder / name)
 
-        whole = Path(self._retrying(name, retrieve))
-        # Temporary files are private, but a lab shares its data.
-        whole.chmod(self.folder.stat().st_mode & 0o666)
-        whole.replace(self.folder / name)
-
-    def _retrying(self, what: str, attempt: Callable[[], T]) -> T:
+    def _retrying(self, what: str, attempt: Callable[[], T], n_bytes: Callable[[], int] = int) -> T:
+        """Try again after each of the waits, which begin anew whenever `n_bytes` has passed its highest value."""
         import requests
 
-        waits = list(RETRY_WAITS_S)
+        waits, most_bytes = list(RETRY_WAITS_S), n_bytes()
         while True:
             try:
                 return attempt()
-            except UserError:
-                raise
             except (requests.RequestException, ValueError) as error:
-                cause, transient = _explain(error)
-                if not (transient and waits):
+                cause, asked_s = _explain(error)
+                if n_bytes() > most_bytes:
+                    waits, most_bytes = list(RETRY_WAITS_S), n_bytes()
+                if asked_s > _LONGEST_WAIT_S or not waits:
                     raise UserError(
-                        f"Cannot download {what} from {self._url}: {cause}. Finished files are kept, so run "
+                        f"Cannot download {what} from {self._url}: {cause}. What has arrived is kept, so run "
                         f"again later, or fetch it from {self.record.page} into {self.folder}."
                     ) from error
-            time.sleep(waits.pop(0))
+            if (wait_s := max(waits.pop(0), asked_s)) >= 5:
+                sys.stderr.write(f"Waiting {wait_s:.0f} s for {what}, since {cause}.\n")
+            time.sleep(wait_s)
 
     @contextmanager
     def _naming_disk_errors(self) -> Iterator[None]:
@@ -325,33 +320,54 @@ class Download:
             ) from error
 
 
+def _size(path: Path) -> int:
+    return path.stat().st_size if path.exists() else 0
+
+
+def _has_checksum(path: Path, checksum: str) -> bool:
+    algorithm, _, expected = checksum.rpartition(":")
+    with path.open("rb") as file:
+        return hashlib.file_digest(file, algorithm or "md5").hexdigest() == expected
+
+
 def _append(url: str, target: Path, size: int, show: Callable[[int], None]) -> None:
     """Add what `target` lacks of `size` bytes, so that a broken connection loses nothing."""
     import requests
 
-    have = target.stat().st_size
-    headers = {"Range": f"bytes={have}-"} if 0 < have < size else {}
+    have = _size(target)
+    headers = _HEADERS | ({"Range": f"bytes={have}-"} if have else {})
     with requests.get(url, headers=headers, stream=True, timeout=_TIMEOUT_S) as response:
         response.raise_for_status()
-        with target.open("ab" if response.status_code == 206 else "wb") as file:
+        # A server without ranges sends the whole file, and a proxy may send its own page: neither costs what is here.
+        repeated = 0 if response.status_code == 206 else have
+        length = int(response.headers.get("Content-Length", size))
+        if response.status_code != 206 and "Content-Encoding" not in response.headers and length != size:
+            raise ValueError("the answer is not the file that the record lists")
+        with target.open("ab") as file:
             for chunk in response.iter_content(_CHUNK_BYTES):
-                file.write(chunk)
+                file.write(chunk[repeated:])
+                repeated = max(repeated - len(chunk), 0)
                 show(file.tell())
                 if file.tell() > size:
-                    raise ValueError("the server sends more than the record lists")
+                    return  # The checksum refuses it.
             if file.tell() < size:
                 raise ValueError("the transfer ended early")
 
 
-def _explain(error: Exception) -> tuple[str, bool]:
-    """A failure in a few words, and whether trying again may help."""
+def _explain(error: Exception) -> tuple[str, float]:
+    """A failure in a few words, and the least seconds to wait: infinite if trying again cannot help."""
     import requests
 
     if isinstance(error, requests.HTTPError) and error.response is not None:
-        status = error.response.status_code
-        return f"the server answered {status}", status in _TRANSIENT_STATUSES
+        status, asked = error.response.status_code, error.response.headers.get("Retry-After", "").strip()
+        if status not in _TRANSIENT_STATUSES:
+            return f"the server answered {status}", math.inf
+        with suppress(ValueError):
+            wait_s = int(asked) if asked.isdecimal() else parsedate_to_datetime(asked).timestamp() - time.time()
+            return f"the server answered {status} and asks for a pause of {max(wait_s, 0):.0f} s", wait_s
+        return f"the server answered {status}", 0
     if isinstance(error, requests.RequestException):
         if isinstance(error, ValueError):
-            return "data.zenodo_url is not a web address", False
-        return f"the connection failed ({type(error).__name__})", True
-    return str(error), True
+            return "data.zenodo_url is not a web address", math.inf
+        return f"the connection failed ({type(error).__name__})", 0
+    return str(error), 0

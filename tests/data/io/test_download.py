@@ -5,6 +5,7 @@ import json
 import shutil
 import threading
 from concurrent.futures import ThreadPoolExecutor
+from email.utils import formatdate
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from pathlib import Path
 from types import SimpleNamespace
@@ -12,6 +13,7 @@ from urllib.parse import unquote
 
 import pytest
 
+from saad_dl import __version__
 from saad_dl.data.avgc import read_avgc
 from saad_dl.data.dtu import read_dtu
 from saad_dl.data.fuglsang import read_fuglsang
@@ -38,11 +40,19 @@ class Handler(BaseHTTPRequestHandler):
         ]
         body = json.dumps({"files": listing}).encode() if name == "record" else server.files[name]
         fault = server.faults[name].pop(0) if server.faults.get(name) else None
+        server.agents.add(self.headers["User-Agent"])
+        if self.headers["User-Agent"].startswith("python-requests"):
+            fault = 403
         if isinstance(fault, int):
-            self.send_error(fault)
+            self.send_response(fault)
+            if server.retry_after:
+                self.send_header("Retry-After", server.retry_after)
+            self.end_headers()
             return
+        if fault == "login page":
+            body, fault = b"<html>", "no ranges"
         start = int(self.headers["Range"][6:-1]) if self.headers["Range"] and fault != "no ranges" else 0
-        body = bytes(len(body)) if fault == "garbled" else body[start:]
+        body = (bytes(len(body)) if fault == "garbled" else body)[start:]
         server.starts.append(start)
         self.send_response(206 if start else 200)
         self.send_header("Content-Length", str(len(body)))
@@ -61,6 +71,7 @@ def server(monkeypatch):
         server.url = f"http://127.0.0.1:{server.server_port}"
         server.files, server.faults = {"a b.mat": CONTENT}, {}
         server.asked, server.starts, server.records = [], [], set()
+        server.agents, server.retry_after = set(), None
         threading.Thread(target=server.serve_forever, args=(0.01,), daemon=True).start()
         yield server
         server.shutdown()
@@ -92,7 +103,9 @@ def test_size_and_licence_come_before_the_transfer(server, tmp_path, capsys, cap
     assert not caplog.messages
 
 
-@pytest.mark.parametrize(("faults", "attempts"), [([503, 429], 3), (["garbled"], 2), (["cut", "no ranges"], 2)])
+@pytest.mark.parametrize(
+    ("faults", "attempts"), [([503, 429], 3), (["garbled"], 2), (["cut", "no ranges"], 2), (["cut", "garbled"], 3)]
+)
 def test_passing_faults_are_retried(server, tmp_path, faults, attempts):
     server.faults = {"a b.mat": list(faults), "record": [500, "garbled"]}
     assert fetch(server, tmp_path) == CONTENT
@@ -100,19 +113,48 @@ def test_passing_faults_are_retried(server, tmp_path, faults, attempts):
     assert files_in(tmp_path) == {"a b.mat"}
 
 
-def test_a_broken_transfer_goes_on_where_it_stopped(server, tmp_path):
-    server.faults = {"a b.mat": ["cut"]}
+def test_it_says_who_asks(server, tmp_path):
+    assert fetch(server, tmp_path) == CONTENT
+    assert server.agents == {f"saad-dl/{__version__}"}
+
+
+@pytest.mark.parametrize("as_date", [False, True])
+def test_it_waits_as_long_as_the_server_asks(server, tmp_path, monkeypatch, capsys, as_date):
+    slept = []
+    monkeypatch.setattr(download, "time", SimpleNamespace(time=lambda: 1e9, sleep=slept.append))
+    server.retry_after = formatdate(1e9 + 60, usegmt=True) if as_date else "60"
+    server.faults = {"record": [429], "a b.mat": [503]}
+    assert fetch(server, tmp_path) == CONTENT
+    assert slept == [60, 60] and "Waiting 60 s" in capsys.readouterr().err
+
+    server.retry_after, server.faults = "86400", {"record": [429]}
+    with pytest.raises(UserError, match="pause of 86400 s"):
+        fetch(server, tmp_path / "again")
+    assert len(slept) == 2
+
+
+def test_a_transfer_goes_on_as_long_as_bytes_arrive(server, tmp_path, monkeypatch):
+    monkeypatch.setattr(download, "_CHUNK_BYTES", 256)
+    server.faults = {"a b.mat": ["cut"] * 8}
+    assert fetch(server, tmp_path) == CONTENT
+    assert server.starts[1:] == [len(CONTENT) - len(CONTENT) // 2**n for n in range(9)]
+
+
+@pytest.mark.parametrize(("fault", "cause"), [(503, "answered 503"), ("login page", "not the file")])
+def test_the_next_run_needs_only_the_rest(server, tmp_path, monkeypatch, fault, cause):
+    server.faults = {"a b.mat": ["cut", fault, fault]}
+    with pytest.raises(UserError, match=cause):
+        fetch(server, tmp_path)
+    assert not (tmp_path / "a b.mat").exists()
+    monkeypatch.setattr(shutil, "disk_usage", lambda _: SimpleNamespace(free=len(CONTENT) // 2))
     assert fetch(server, tmp_path) == CONTENT
     assert server.starts[-1] == len(CONTENT) // 2
+    assert files_in(tmp_path) == {"a b.mat"}
 
 
-@pytest.mark.parametrize(
-    ("fault", "cause"),
-    [("garbled", "checksum is wrong"), ("cut", "connection failed"), (503, "answered 503")],
-)
-def test_lasting_faults_leave_no_half_file(server, tmp_path, fault, cause):
-    server.faults = {"a b.mat": [fault] * 3}
-    with pytest.raises(UserError, match=cause):
+def test_a_file_that_is_always_garbled_is_given_up_and_not_kept(server, tmp_path):
+    server.faults = {"a b.mat": ["garbled"] * 3}
+    with pytest.raises(UserError, match="checksum is wrong"):
         fetch(server, tmp_path)
     assert not files_in(tmp_path)
     assert fetch(server, tmp_path) == CONTENT
