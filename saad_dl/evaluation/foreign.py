@@ -2,6 +2,7 @@
 
 import logging
 import re
+from contextlib import suppress
 from itertools import islice
 from pathlib import Path
 
@@ -10,7 +11,7 @@ import pandas as pd
 import pyarrow as pa
 
 from saad_dl.analysis.tables import original_text
-from saad_dl.data.io.tables import TableKind, cell_value, heading_key, read_cells
+from saad_dl.data.io.tables import TableKind, cell_value, decimal_marks, heading_key, parse_number, read_cells
 from saad_dl.data.recordings.table import spellings
 from saad_dl.data.trial import listed, natural_key, normalise_label
 from saad_dl.errors import UserError, suggestion
@@ -57,9 +58,10 @@ def read_predictions(path: Path | str, name: str | None = None) -> pd.DataFrame:
         table["model"] = name if table["model"].nunique() == 1 else f"{name}/" + table["model"]
     for column in ("fold", "seed"):
         table[column] = _codes(_text(cells[column], path)) if column in cells else 0
-    table["window_s"] = _numbers(cells["window_s"], path, 1e-6, 1e6)
+    marks = decimal_marks(map(str, cells.filter(regex="_s$|^[pr]_").head(1000).to_numpy().flat), ",")
+    table["window_s"] = _numbers(cells["window_s"], marks, path, 1e-6, 1e6)
     if "start_s" in cells:
-        table["start_s"] = _numbers(cells["start_s"], path, -1e12, 1e12)
+        table["start_s"] = _numbers(cells["start_s"], marks, path, -1e12, 1e12)
     else:
         logger.warning("%s has no start_s, so each trial's rows are taken as adjacent windows.", path.name)
         place = table.groupby(["model", "subject", "trial", "seed", "window_s"]).cumcount()
@@ -73,7 +75,8 @@ def read_predictions(path: Path | str, name: str | None = None) -> pd.DataFrame:
     table["label"] = _labels(cells["label"], path)
     if "predicted" in cells:
         table["predicted"] = _labels(cells["predicted"], path)
-    table = pd.concat(_with_scores(rows, cells.loc[rows.index], path) for _, rows in table.groupby("model", sort=False))
+    models = table.groupby("model", sort=False)
+    table = pd.concat(_with_scores(rows, cells.loc[rows.index], marks, path) for _, rows in models)
     if "condition" in cells:
         table["condition"] = _text(cells["condition"], path, required=False)
     return table.sort_index().reset_index(drop=True)
@@ -160,15 +163,25 @@ def _is_blank(column: pd.Series) -> bool:
     return not any(cell_value(str(value).strip()) for value in column.dropna())
 
 
-def _numbers(column: pd.Series, path: Path, low: float, high: float) -> pd.Series:
+def _numbers(column: pd.Series, marks: set[str], path: Path, low: float, high: float) -> pd.Series:
+    def parsed(text: object) -> float:
+        with suppress(ValueError):
+            return parse_number(str(text).strip(), marks)
+        return np.nan
+
     numbers = column
     if pd.api.types.is_timedelta64_dtype(column):
         numbers = column.dt.total_seconds()
     elif column.dtype == np.float32 and column.name == "window_s":
         numbers = column.astype(str).astype(float)  # So that single(0.1) is the same length as 0.1.
     elif not pd.api.types.is_numeric_dtype(column):
-        text = column.astype(str).str.strip().str.replace(",", ".")
-        numbers = text.where(pd.to_numeric(text, errors="coerce").notna())
+        # Plain numbers with the table's decimal mark are converted all at once.
+        text = column.astype(str) if "." in marks else column.astype(str).str.replace(".", "?")
+        try:
+            plain = pa.array(text.str.replace(",", ".") if "," in marks else text)
+            numbers = pd.Series(np.asarray(plain.cast(pa.float64())), column.index)
+        except pa.ArrowInvalid:
+            numbers = column.map(parsed)
     numbers = numbers.astype(float)
     bad = ~numbers.between(low - 1e-9, high + 1e-9)
     if bad.any():
@@ -186,12 +199,12 @@ def _check_classes(labels: set[str], predicted: set[str], path: Path) -> None:
         logger.warning("%s: %s. A class that is never a label counts as wrong.", path.name, problem)
 
 
-def _with_scores(rows: pd.DataFrame, cells: pd.DataFrame, path: Path) -> pd.DataFrame:
+def _with_scores(rows: pd.DataFrame, cells: pd.DataFrame, marks: set[str], path: Path) -> pd.DataFrame:
     """One model's rows with `predicted`, `p_<class>` and, if it has them, `r_<class>`."""
     proba, correlations = (
         pd.DataFrame(
             {
-                column[2:]: _numbers(cells[column], path, low, 1)
+                column[2:]: _numbers(cells[column], marks, path, low, 1)
                 for column in cells.columns
                 if column.startswith(prefix) and not _is_blank(cells[column])
             }

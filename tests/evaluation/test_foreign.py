@@ -28,6 +28,7 @@ def test_defaults_are_filled_in(tmp_path, caplog):
     "content",
     [
         PLAIN.replace(",", ";").replace(".", ","),
+        PLAIN.replace("0.5", "0.5 s").replace("-", "−"),
         PLAIN.replace(",", "\t").encode("utf-16"),
         PLAIN.replace("\n", "\r\n").encode("utf-8-sig"),
         PLAIN.replace("subject,window_s", " Subject ,WindowS").replace("left", "L") + ",,,,\n\n",
@@ -76,6 +77,8 @@ def test_decisions_alone_are_enough(tmp_path):
         (PLAIN.replace(",right,", ",,"), "line 3 has no label"),
         (PLAIN.replace(",right,", ",2,"), "no column r_2"),
         (PLAIN.replace("r_", "p_").replace("-", ""), "sum to 1"),
+        (PLAIN.replace("0.5", '"1,500"'), "window_s='1,500'"),
+        (PLAIN.replace(",", ";").replace(".", ",").replace("0,5", "1.500"), "window_s='1.500'"),
         (PLAIN + "1,2,3,4,5,6\n", "line 4"),
         ("subject,window_s,label,predicted\n1,1,left,1\n1,1,right,2\n", "left, right, but predicted holds 1, 2"),
         ("subject,window_s,label,predicted\n1,1,0,1\n1,1,1,2\n", "0, 1, but predicted holds 1, 2"),

@@ -273,8 +273,6 @@ def decimal_marks(cells: Iterable[str], delimiter: str | None) -> set[str]:
     """The decimal marks of a table, judged from the numbers that can be read one way only."""
     numbers = [text for text in map(_bare, cells) if not _EITHER.fullmatch(text)]
     marks = {found[1] for text in numbers if (found := re.search(r"([.,])\d+$", text))}
-    if delimiter is None:
-        return marks | {"."}  # A workbook's numeric cells arrive with a point.
     return marks or ({".", ","} if delimiter == ";" else {"."})
 
 

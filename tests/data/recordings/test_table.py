@@ -74,6 +74,15 @@ def test_a_workbook_reads_as_its_cells_show(tmp_path):
         read_table(path, sheet=3)
 
 
+def test_thousands_points_typed_into_a_workbook_are_no_decimals(tmp_path):
+    book = openpyxl.Workbook()
+    for row in (["file", "subject", "label", "start_s", "stop_s"], ["a.edf", "S1", "left", "0,5", "1.200"]):
+        book.active.append(row)
+    book.save(tmp_path / "trials.xlsx")
+    with pytest.raises(UserError, match="may mean 1200"):
+        read_table(tmp_path / "trials.xlsx")
+
+
 def test_a_guessed_code_page_is_reported_and_can_be_set(tmp_path, caplog):
     content = TEXT.replace("café", "řeka").encode("cp1250")
     assert read(tmp_path, content, encoding="cp1250")[1].story == "řeka"
