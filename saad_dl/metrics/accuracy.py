@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from bisect import bisect_left
 from collections.abc import Mapping
 from typing import TYPE_CHECKING
 
@@ -22,17 +21,14 @@ def significance_level(n: int, n_classes: int = 2, alpha: float = 0.05, *, chanc
     Guessing is right with probability 1 / `n_classes`, or `chance` if given. With unbalanced classes
     that is the share of the commonest one, which a decoder reaches without looking at the EEG.
     """
-    from scipy.special import betainc
+    from scipy.stats import binom
 
     check_number("n", float(n))
     check_number("n_classes", float(n_classes), 1)
     check_number("alpha", float(alpha), 0, 1)
     n, chance = int(n), 1 / n_classes if chance is None else float(chance)
     check_number("chance", chance, 0, 1)
-    if n == 0:
-        return 1.0
-    # betainc(k + 1, n - k, p) is the probability of more than k successes.
-    return bisect_left(range(n), True, key=lambda k: betainc(k + 1, n - k, chance) <= alpha) / n
+    return max(float(binom.isf(alpha, n, chance)), 0) / n if n else 1.0
 
 
 def distinct_windows(predictions: pd.DataFrame) -> pd.DataFrame:

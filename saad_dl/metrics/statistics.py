@@ -50,7 +50,7 @@ def paired_test(first: ArrayLike, second: ArrayLike) -> PairedTest:
 
     Pairs with a NaN are left out. An infinite value ranks last, two are a tie, and there is then no t-test.
     """
-    from scipy.special import stdtr
+    from scipy.stats import ttest_1samp
 
     first, second = np.asarray(first, dtype=float), np.asarray(second, dtype=float)
     known = ~(np.isnan(first) | np.isnan(second))
@@ -64,12 +64,12 @@ def paired_test(first: ArrayLike, second: ArrayLike) -> PairedTest:
     if n >= FEWEST_SUBJECTS:
         p_wilcoxon = _signed_rank_p(differences[differences != 0])
         if np.isfinite(mean) and np.ptp(differences) > 0:
-            p_t = float(2 * stdtr(n - 1, -abs(mean) * np.sqrt(n) / differences.std(ddof=1)))
+            p_t = float(ttest_1samp(differences, 0).pvalue)
     return PairedTest(n, mean, low, high, p_wilcoxon, p_t, too_few_subjects(n))
 
 
 def _signed_rank_p(differences: np.ndarray) -> float:
-    # SciPy is exact under ties only by enumerating signs, too slowly for hundreds of pairs of models.
+    # SciPy is exact under ties only by enumerating signs, too slowly for many pairs: benchmarks/group_tests.py.
     _, place, ties = np.unique(np.abs(differences), return_inverse=True, return_counts=True)
     doubled_ranks = (2 * np.cumsum(ties) - ties + 1)[place]
     smaller_sum = min(doubled_ranks[differences > 0].sum(), doubled_ranks[differences < 0].sum())
@@ -83,6 +83,7 @@ def _signed_rank_p(differences: np.ndarray) -> float:
 
 def holm(p_values: ArrayLike) -> np.ndarray:
     """Holm's correction of one family of p-values. NaN stays NaN and is not counted."""
+    # statsmodels collects garbage at every call, which takes 0.1 s: benchmarks/group_tests.py.
     corrected = np.array(p_values, dtype=float)
     order = np.argsort(corrected)[: np.count_nonzero(~np.isnan(corrected))]
     corrected[order] = np.minimum(np.maximum.accumulate(corrected[order] * np.arange(len(order), 0, -1)), 1)

@@ -8,6 +8,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.patches import Circle
+from scipy.interpolate import RBFInterpolator
+from scipy.spatial.distance import cdist
 
 from saad_dl.analysis.results import Results
 from saad_dl.data.trial import natural_key
@@ -90,12 +92,10 @@ def _draw_head(axes: Axes, title: str, rows: pd.DataFrame, centre: tuple[float, 
 def _interpolated(points: np.ndarray, values: np.ndarray) -> np.ndarray:
     """A radial-basis surface `(n_pixels, n_pixels)` through the values, blank far from any electrode."""
     line = np.linspace(-1, 1, _N_PIXELS)
-    pixels = np.stack(np.meshgrid(line, line), axis=-1)
-    between = np.linalg.norm(points[:, None] - points, axis=-1)
-    distance = np.linalg.norm(pixels[:, :, None] - points, axis=-1)
-    # Least squares also copes with one electrode, or two in the same place.
-    weights = np.linalg.lstsq(np.hypot(between, 0.1), values - values.mean(), rcond=None)[0]
-    return np.where(distance.min(axis=-1) < 0.5, np.hypot(distance, 0.1) @ weights + values.mean(), np.nan)
+    pixels = np.stack(np.meshgrid(line, line), axis=-1).reshape(-1, 2)
+    # A little smoothing copes with two electrodes in the same place.
+    surface = RBFInterpolator(points, values, kernel="multiquadric", epsilon=10, smoothing=1e-6)(pixels)
+    return np.where(cdist(pixels, points).min(axis=1) < 0.5, surface, np.nan).reshape(_N_PIXELS, _N_PIXELS)
 
 
 def feature_shift(results: Results) -> Drawing | None:

@@ -74,18 +74,18 @@ def calibration_scale(scores: np.ndarray, labels: np.ndarray) -> float:
 
     Targets are softened as in Platt scaling, so a few windows that are all right do not yield certainty.
     """
+    from scipy.optimize import minimize_scalar
+
     n_windows, n_states = scores.shape
     by_state = np.ascontiguousarray(scores.T) - scores.max(axis=1)
     attended = by_state[labels, np.arange(n_windows)]
     target = (n_windows * attended.sum() + by_state.sum()) / (n_windows + n_states)
-    low, high = np.log(_LEAST_SCALE), np.log(_GREATEST_SCALE)
-    # The expected score rises with the factor, and the likelihood peaks where it meets the target.
-    for _ in range(20):
-        middle = (low + high) / 2
-        weights = np.exp(np.exp(middle) * by_state)
-        expected = ((weights * by_state).sum(axis=0) / weights.sum(axis=0)).sum()
-        low, high = (middle, high) if expected < target else (low, middle)
-    return float(np.exp((low + high) / 2))
+
+    def loss(log_scale: float) -> float:
+        scale = np.exp(log_scale)
+        return np.log(np.exp(scale * by_state).sum(axis=0)).sum() - scale * target
+
+    return float(np.exp(minimize_scalar(loss, bounds=np.log([_LEAST_SCALE, _GREATEST_SCALE])).x))
 
 
 def lag1_autocorrelation(score: ArrayLike, state: ArrayLike, first: ArrayLike | None = None) -> float:
