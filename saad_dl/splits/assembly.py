@@ -10,6 +10,7 @@ from typing import Any
 from saad_dl.data.trial import Trial, listed, natural_key
 from saad_dl.errors import UserError, check_choice, check_number, suggestion
 from saad_dl.splits import groups
+from saad_dl.splits.calibration import with_calibration
 from saad_dl.splits.fold import (
     TOLERANCE_S,
     Fold,
@@ -27,7 +28,7 @@ from saad_dl.splits.fold import (
 )
 from saad_dl.splits.groups import require
 from saad_dl.splits.held_out import leave_trial_out
-from saad_dl.splits.leaks import ROLES, check_leaks
+from saad_dl.splits.leaks import KNOWN_ROLES, check_leaks
 
 logger = logging.getLogger(__name__)
 
@@ -43,9 +44,11 @@ def make_folds(
     gap_s: float = 0,
     val_fraction: float = 0.15,
     validation: str | None = None,
+    calibration_s: float = 0,
+    calibration: str = "unlabelled",
     **scheme_settings: Any,
 ) -> list[Fold]:
-    """Split trials by a scheme, add validation spans and gaps, and check every fold for leaks.
+    """Split trials by a scheme, add calibration, validation and gaps, and check every fold for leaks.
 
     Parameters
     ----------
@@ -55,13 +58,18 @@ def make_folds(
     fit_per
         "condition" or "angle_pair": split each such group of trials on its own, one after the other.
     gap_s
-        The least time between two roles in a trial. It comes out of training and validation, never test.
+        The least time between two roles in a trial. It comes out of the others, never out of test.
     val_fraction
         The share of training time that validates; 0 for none.
     validation
         "tail": the end of each class's time in each training trial. "trials": whole trials. None: the
         scheme's own validation spans, and "tail" where it made none.
+    calibration_s, calibration
+        How many seconds of each subject without training data adapt the decoder in place of being tested,
+        "unlabelled" or "labelled".
     """
+    check_number("split.calibration_s", calibration_s)
+    check_choice("split.calibration", calibration, ("unlabelled", "labelled"))
     check_number("split.gap_s", gap_s)
     check_number("split.val_fraction", val_fraction, 0, 0.9)
     if validation is not None:
@@ -86,6 +94,8 @@ def make_folds(
     for index, fold in enumerate(folds):
         # Checked before as well as after, since gaps would quietly cut a scheme's leak away.
         check_leaks(fold, trials)
+        if calibration_s:
+            fold = with_calibration(fold, trials, calibration_s, labelled=calibration == "labelled")
         spans_of = defaultdict(list)
         for span in fold.spans:
             spans_of[span.subject].append(span)
@@ -180,7 +190,7 @@ def _with_validation(
     train = [span for span in spans if span.role == "train"]
     if not train or any(span.role == "val" for span in spans):
         return spans
-    test = [span for span in spans if span.role == "test"]
+    test = [span for span in spans if span.role != "train"]
     if validation == "trials":
         return validate_on_trials(train, trials, fraction, seed) + test
     if tails_are_too_short(train, trials, fraction):
@@ -192,14 +202,14 @@ def _with_validation(
 
 
 def _with_gaps(spans: list[Span], trials: list[Trial], gap_s: float) -> list[Span]:
-    """One subject's spans, with validation kept `gap_s` from test, and training from both."""
+    """One subject's spans, with calibration and validation kept `gap_s` from test, and training from all."""
     kept = []
     for own in by_trial(spans).values():
         done = [span for span in own if span.role == "test"]
-        for role in ("val", "train"):
+        for role in ("calibration", "labelled_calibration", "val", "train"):
             done += [part for span in own if span.role == role for part in _away_from(span, done, gap_s)]
         kept += done
-    for role in ROLES:
+    for role in KNOWN_ROLES:
         if lost := sorted(_classes(spans, trials, role) - _classes(kept, trials, role)):
             raise UserError(
                 f"split.gap_s={gap_s:g} leaves subject {spans[0].subject} no '{role}' time of class "

@@ -8,7 +8,8 @@ from typing import Literal, NamedTuple
 
 from saad_dl.data.trial import Trial, natural_key
 
-Role = Literal["train", "val", "test"]
+#: Both kinds of calibration adapt a decoder to a subject without training data; the first hides its labels.
+Role = Literal["train", "val", "test", "calibration", "labelled_calibration"]
 
 # Far below one sample at any EEG rate, far above the rounding error of times in seconds.
 TOLERANCE_S = 1e-6
@@ -41,6 +42,15 @@ class Fold:
     def subjects(self, role: Role | None = None) -> list[str]:
         """The subjects that have spans, or spans of one role."""
         return sorted({span.subject for span in self.spans if role in (None, span.role)}, key=natural_key)
+
+    def unseen(self) -> list[str]:
+        """The subjects that are tested without having training spans."""
+        trained = set(self.subjects("train"))
+        return [subject for subject in self.subjects("test") if subject not in trained]
+
+    def calibration(self) -> list[Span]:
+        """The calibration spans, labelled or not."""
+        return self.role("calibration") + self.role("labelled_calibration")
 
     def of_subject(self, subject: str) -> "Fold":
         """One subject's part of this fold."""

@@ -8,10 +8,13 @@ from typing import get_args
 from saad_dl.data.trial import Trial, listed, natural_key
 from saad_dl.errors import UserError
 from saad_dl.splits import groups
+from saad_dl.splits.calibration import calibration_caveats
 from saad_dl.splits.fold import TOLERANCE_S, Fold, Role, by_trial, class_seconds, duration_s, labelled_pieces
 from saad_dl.splits.groups import signal_of
 
-ROLES = get_args(Role)
+#: The roles of every split; `KNOWN_ROLES` adds those of calibration.
+ROLES: tuple[Role, ...] = ("train", "val", "test")
+KNOWN_ROLES = get_args(Role)
 
 _HOW = {
     "leave_trial_out": "whole trials are held out",
@@ -27,7 +30,8 @@ _HOW = {
 def check_leaks(fold: Fold, trials: Sequence[Trial]) -> None:
     """Refuse a fold in which any time has two roles, in one trial or in two that hold the same signal.
 
-    Spans with an unknown trial or role, or that are empty or leave their trial, are refused too.
+    So is a test on a trial that gave labelled calibration, or on a replay or copy of one, and any span with an
+    unknown trial or role, or that is empty or leaves its trial.
     """
     known = {trial.key: trial for trial in trials}
     by_signal = defaultdict(list)
@@ -38,8 +42,8 @@ def check_leaks(fold: Fold, trials: Sequence[Trial]) -> None:
                 f"The split names trial {span.trial} of subject {span.subject}, which is not in the data. "
                 "Make the folds from the trials that they are used on."
             )
-        if span.role not in ROLES:
-            raise UserError(f"The split gives {trial} the role '{span.role}'. Roles: {', '.join(ROLES)}.")
+        if span.role not in KNOWN_ROLES:
+            raise UserError(f"The split gives {trial} the role '{span.role}'. Roles: {', '.join(KNOWN_ROLES)}.")
         if not trial.first_s - TOLERANCE_S <= span.start_s < span.stop_s <= trial.last_s + TOLERANCE_S:
             raise UserError(
                 f"The split has a span from {span.start_s:g} to {span.stop_s:g} s in {trial}, which runs "
@@ -56,6 +60,17 @@ def check_leaks(fold: Fold, trials: Sequence[Trial]) -> None:
                 if other_role != role and other_stop_s - start_s > TOLERANCE_S:
                     raise _leak(known[key], role, known[other_key], other_role, start_s)
             reach[role] = max(reach.get(role, (stop_s, key)), (stop_s, key))
+
+    if labelled := fold.role("labelled_calibration"):
+        family = _families(trials)
+        givers = {family[span[:2]]: known[span[:2]] for span in labelled}
+        for span in fold.role("test"):
+            if giver := givers.get(family[span[:2]]):
+                tested = "the rest of it" if giver.key == span[:2] else f"its replay or copy {known[span[:2]]}"
+                raise UserError(
+                    f"The split leaks: {giver} gives labelled calibration, and {tested} is tested. A decoder "
+                    "could score by recognising the trial; leave it out of the test."
+                )
 
 
 def _leak(trial: Trial, role: str, other: Trial, other_role: str, offset_s: float) -> UserError:
@@ -97,24 +112,29 @@ def split_caveats(folds: Sequence[Fold], trials: Sequence[Trial]) -> list[str]:
     times = (sorted((span.start_s, span.stop_s) for span in spans) for spans in tested.values())
     if any(first[1] - second[0] > TOLERANCE_S for own in times for first, second in pairwise(own)):
         caveats.append("This split tests the same times in several folds; the repeats are not new evidence.")
-    return caveats
+    return caveats + calibration_caveats(folds, trials)
 
 
 def describe_split(name: str, folds: Sequence[Fold], trials: Sequence[Trial]) -> str:
     """Say in one sentence how the data were split."""
     known = {trial.key: trial for trial in trials}
-    seconds = dict.fromkeys(ROLES, 0.0)
+    seconds = dict.fromkeys(KNOWN_ROLES, 0.0)
     for fold in folds:
         for span in fold.spans:
             seconds[span.role] += duration_s(labelled_pieces(known[span.subject, span.trial], [span]))
     train, val, test = (seconds[role] / (sum(seconds.values()) or 1) for role in ROLES)
+    calibration = "".join(
+        f" {seconds[role] / count:.4g} s of each unseen subject are {kind} calibration, and are not scored."
+        for role, kind in (("calibration", "unlabelled"), ("labelled_calibration", "labelled"))
+        if (count := sum(len(fold.subjects(role)) for fold in folds))
+    )
     shared = shares_trials(folds, trials)
     how = _HOW.get(name, "parts of trials are held out" if shared else "whole trials are held out")
     n_tested = len(by_trial(span for fold in folds for span in fold.role("test")))
     return (
         f"{name}: {how} in {len(folds)} fold{'s' * (len(folds) != 1)} ({train:.0%} training, {val:.0%} "
         f"validation, {test:.0%} test), testing {n_tested} of {len(trials)} trials; training and test share "
-        f"{'trials' if shared else 'no trial'}."
+        f"{'trials' if shared else 'no trial'}.{calibration}"
     )
 
 
@@ -125,7 +145,7 @@ def _families(trials: Sequence[Trial]) -> dict[tuple[str, str], int]:
 def _shares(folds: Sequence[Fold], identity: Mapping[tuple[str, str], Hashable]) -> bool:
     for fold in folds:
         tested = {identity[span.subject, span.trial] for span in fold.role("test")}
-        if any(identity[span.subject, span.trial] in tested for span in fold.spans if span.role != "test"):
+        if any(identity[span[:2]] in tested for span in fold.spans if span.role not in ("test", "calibration")):
             return True
     return False
 
@@ -136,7 +156,7 @@ def _unbalanced_subjects(folds: Sequence[Fold], trials: Sequence[Trial]) -> list
     for fold in folds:
         test: dict[str, Counter] = defaultdict(Counter)
         fitted: dict[str, Counter] = defaultdict(Counter)
-        for span in fold.spans:
+        for span in (span for span in fold.spans if span.role != "calibration"):
             seconds = class_seconds(labelled_pieces(known[span.subject, span.trial], [span]))
             (test if span.role == "test" else fitted)[span.subject].update(seconds)
         pooled = sum(fitted.values(), Counter())

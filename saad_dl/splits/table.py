@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 
 from saad_dl.errors import UserError
 from saad_dl.splits.fold import Fold, Span
-from saad_dl.splits.leaks import ROLES
+from saad_dl.splits.leaks import KNOWN_ROLES
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -32,8 +32,8 @@ def folds_from_table(table: "pd.DataFrame") -> list[Fold]:
         raise UserError(f"The table of folds lacks {', '.join(missing)}. It needs {', '.join(COLUMNS)}.")
     spans = defaultdict(list)
     for row, (fold, subject, trial, role, start_s, stop_s) in enumerate(table[COLUMNS].to_numpy(object), 1):
-        if role not in ROLES:
-            raise UserError(f"Row {row} of the table of folds has role '{role}'. Roles: {', '.join(ROLES)}.")
+        if role not in KNOWN_ROLES:
+            raise UserError(f"Row {row} of the table of folds has role '{role}'. Roles: {', '.join(KNOWN_ROLES)}.")
         try:
             spans[float(fold)].append(Span(str(subject), str(trial), role, float(start_s), float(stop_s)))
         except (TypeError, ValueError) as error:
