@@ -9,7 +9,13 @@ from hydra.errors import HydraException
 
 from saad_dl.errors import UserError
 
-_TEXT_KEYS = re.compile(r"\+*(output_dir|name|(test_)?data\.(root|table|subject_pattern|files))")
+_TEXT_KEYS = re.compile(r"\+*(output_dir|init_from|name|(test_)?data\.(root|table|subject_pattern|files))")
+_NAME_KEYS = re.compile(
+    r"(test_)?data\.(subjects|events|labels|task|session|sheet|trial_by|\w+_channels|\w+_columns?)(\..+)?"
+    r"|channels\.names|split\.test_(stories|dataset)|congruent_conditions|title|output_dir|(model\.)?name"
+    r"|logger\.(project|entity|group|run_name|tags)"
+    r"|(spread|hydra\.launcher)\.(partition|account|qos|constraint|additional_parameters(\..+)?)"
+)
 _PATH_LISTS = ("runs", "predictions")
 
 
@@ -36,8 +42,26 @@ def _parses(override: str) -> bool:
     return True
 
 
+def _keep_names(key: str, value: str) -> str:
+    """Quote the names that Hydra would make other names: 1_2 is 12 to it, and 1.10 is 1.1."""
+
+    def kept(match: re.Match[str]) -> str:
+        name = match[0].strip()
+        if "(" in name or not _parses(f"key={name}") or (name == "null" and not value.startswith("[")):
+            return match[0]
+        read = OverridesParser.create().parse_overrides([f"key={name}"])[0].value()
+        # What reads back as it was typed stays as it is, and so does the identity of its run.
+        is_same = str(read).lower() == name.lower() and (type(read) is int or value[0] in "[{")
+        return match[0] if isinstance(read, str) or is_same else _quoted(name)
+
+    is_mapping = value.startswith("{")
+    item = rf"""\s*(?:'[^']*'|"[^"]*"|\$\{{.*\}}|(?!choice)\w+\(.*\)|[^][(){{}},{":" * is_mapping}]+)"""
+    quoted = re.sub(item, kept, value)
+    return _mapping(key, value) if is_mapping and quoted != value else quoted
+
+
 def tidy_overrides(arguments: Sequence[str], multirun: bool = False) -> list[str]:
-    """Quote paths with spaces, accents or brackets, and expand `test_data=` and `channels=[...]`."""
+    """Quote paths, and names that look like numbers, and expand `test_data=` and `channels=[...]`."""
     tidied: list[str] = []
     for argument in arguments:
         key, equals, value = argument.partition("=")
@@ -60,6 +84,8 @@ def tidy_overrides(arguments: Sequence[str], multirun: bool = False) -> list[str
             value = _mapping(key, value)
         elif equals and value != "null" and (key in _PATH_LISTS or not _parses(f"{key}={value}")):
             value = _quote_items(value)
+        elif _NAME_KEYS.fullmatch(key.lstrip("+")):
+            value = _keep_names(key, value)
         tidied.append(f"{key}{equals}{value}")
     return tidied
 
