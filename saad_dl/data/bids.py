@@ -1,6 +1,5 @@
 """Any EEG data set in BIDS: its recordings and tables, and trials labelled by a column of `events.tsv`."""
 
-import math
 import re
 import warnings
 from bisect import bisect_right
@@ -16,7 +15,7 @@ import numpy as np
 
 from saad_dl.data import bids, release
 from saad_dl.data.io.raw import channels_of_raw, open_recording, recording_digest
-from saad_dl.data.io.tables import TableKind, cell_value, heading_key, read_cells
+from saad_dl.data.io.tables import TableKind, cell_value, heading_key, parse_number, read_cells, typed_label
 from saad_dl.data.release import READER_VERSION, Notes, Subjects
 from saad_dl.data.trial import Channel, Speech, Stretch, Trial, natural_key, normalise_label, pick_subjects
 from saad_dl.errors import UserError, check_choice, check_number, import_extra, suggestion
@@ -70,8 +69,8 @@ def read_tsv(path: Path, required: Sequence[str] = ()) -> list[dict[str, str]]:
     """The rows of a BIDS table as text, with "" for a missing value. Damage in a `required` column is refused."""
     cells = read_cells(path, lambda row: len(_BIDS_COLUMNS.keys() & map(heading_key, row)), _TABLE)
     header = cells.header
-    # A column `Trial Type` also answers to the name that BIDS gives it.
-    places = {_BIDS_COLUMNS.get(heading_key(name), name): place for place, name in enumerate(header)}
+    # A column `Trial Type` also answers to the name that BIDS gives it, and any other to its small letters.
+    places = {_BIDS_COLUMNS.get(heading_key(name), name.lower()): place for place, name in enumerate(header)}
     places |= {name: place for place, name in enumerate(header)}
     for column in required:
         if column not in places:
@@ -91,11 +90,8 @@ def number_in(row: dict[str, str], column: str, table: Path) -> float | None:
     """A cell as a number, or None if it is blank."""
     if not (text := row.get(column)):
         return None
-    try:
-        if math.isfinite(number := float(text.replace(",", "."))):
-            return number
-    except ValueError:
-        pass
+    with suppress(ValueError):
+        return parse_number(text, {".", ","})
     raise UserError(f"{table}: '{text}' in the column {column} is not a number. Mend it, or write n/a.")
 
 
@@ -291,7 +287,7 @@ def _label(row: dict[str, str], columns: _Columns) -> str | None:
     value = row[columns.label]
     if columns.labels is not None:
         return columns.labels.get(_value_key(value))
-    return normalise_label(value) if value and not _is_bad(value) else None
+    return typed_label(value) if value and not _is_bad(value) else None
 
 
 def _no_labels(paths: Sequence[Path], root: Path, columns: _Columns, values: set[str]) -> UserError:

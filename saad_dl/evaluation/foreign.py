@@ -11,9 +11,17 @@ import pandas as pd
 import pyarrow as pa
 
 from saad_dl.analysis.tables import original_text
-from saad_dl.data.io.tables import TableKind, cell_value, decimal_marks, heading_key, parse_number, read_cells
+from saad_dl.data.io.tables import (
+    TableKind,
+    cell_value,
+    decimal_marks,
+    heading_key,
+    parse_number,
+    read_cells,
+    typed_label,
+)
 from saad_dl.data.recordings.table import spellings
-from saad_dl.data.trial import listed, natural_key, normalise_label
+from saad_dl.data.trial import listed, natural_key
 from saad_dl.errors import UserError, suggestion
 from saad_dl.smoothing.emissions import fisher_z, softmax
 
@@ -114,7 +122,7 @@ def _named_columns(cells: pd.DataFrame, path: Path) -> tuple[pd.DataFrame, list[
     for heading, column in cells.items():
         text = str(heading).strip().lower()
         is_score = text[:2] in ("p_", "r_")
-        name = text[:2] + normalise_label(text[2:]) if is_score else _KNOWN.get(heading_key(text))
+        name = text[:2] + typed_label(text[2:]) if is_score else _KNOWN.get(heading_key(text))
         if name in found:
             raise UserError(f"{path} has two columns for {name}. Remove one.")
         if name:
@@ -149,7 +157,7 @@ def _text(column: pd.Series, path: Path, required: bool = True) -> pd.Series:
 
 def _labels(column: pd.Series, path: Path) -> pd.Series:
     text = _text(column, path)
-    return text.map({value: normalise_label(value) for value in text.unique()})
+    return text.map({value: typed_label(value) for value in text.unique()})
 
 
 def _codes(text: pd.Series) -> pd.Series:

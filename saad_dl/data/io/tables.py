@@ -16,6 +16,7 @@ from itertools import islice
 from pathlib import Path
 from typing import Any
 
+from saad_dl.data.trial import normalise_label
 from saad_dl.errors import UserError
 
 logger = logging.getLogger(__name__)
@@ -263,6 +264,11 @@ def read_cells(
         lines, header = _text_lines(text, delimiter), found[delimiter][1]
     rows = _body(lines, header, path, kind)
     return Cells(header[1], rows if lazy else list(rows), delimiter)
+
+
+def typed_label(text: str) -> str:
+    """The class that a cell names: `L` and `Left.` are both left."""
+    return normalise_label(re.sub(r"(?<=\w)[.,;]$", "", unicodedata.normalize("NFKC", text)))
 
 
 def _bare(text: str) -> str:

@@ -3,13 +3,20 @@
 import difflib
 import logging
 import re
-import unicodedata
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from saad_dl.data.io.tables import Cells, cell_value, decimal_marks, heading_key, parse_number, read_cells
-from saad_dl.data.trial import listed, normalise_label
+from saad_dl.data.io.tables import (
+    Cells,
+    cell_value,
+    decimal_marks,
+    heading_key,
+    parse_number,
+    read_cells,
+    typed_label,
+)
+from saad_dl.data.trial import listed
 from saad_dl.errors import UserError, suggestion
 
 logger = logging.getLogger(__name__)
@@ -80,8 +87,7 @@ def _whole(text: str) -> str:
 
 
 def _label(text: str) -> str:
-    text = re.sub(r"(?<=\w)[.,;]$", "", unicodedata.normalize("NFKC", text))
-    return normalise_label(_whole(text))
+    return _whole(typed_label(text))
 
 
 def spellings(names: set[str]) -> dict[str, str]:

@@ -7,17 +7,24 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from saad_dl.data.bids import read_tsv
+from saad_dl.data.bids import read_bids, read_tsv
 from saad_dl.data.io.tables import read_cells
 from saad_dl.data.recordings.table import read_table
 from saad_dl.errors import UserError
 from saad_dl.evaluation.foreign import read_predictions
+from tests.data.layouts import write_bids
 
 LABELS = ["left", "right", "left", "right", "müde"]
+
+
+def event_labels(path):
+    return [row["trial_type"] for row in read_tsv(path, ["trial_type"])]
+
+
 # Each kind's first columns, the cells of row n in them, and how its labels are read.
 KINDS = {
     "trials": ("file,subject,label", "{n}.edf,S1", lambda path: [row.label for row in read_table(path)]),
-    "events": ("onset,duration,trial_type", "{n},1", lambda p: [r["trial_type"] for r in read_tsv(p, ["trial_type"])]),
+    "events": ("onset,duration,trial_type", "{n},1", event_labels),
     "scores": (
         "subject,window_s,predicted,label",
         "S1,1,{guess}",
@@ -105,6 +112,15 @@ def test_a_code_page_is_never_guessed_in_silence(read, caplog):
 def test_a_binary_file_is_not_called_bad_text(read):
     with pytest.raises(UserError, match="is no CSV, TSV or xlsx table"):
         read(saved=lambda _: bytes(range(256)) * 4)
+
+
+def test_events_take_labels_and_numbers_as_trial_tables_do(tmp_path):
+    events = [{"onset": 1, "duration": 2, "trial_type": "left", "deg": -30}] * 2
+    write_bids(tmp_path, [events[0], events[1] | {"onset": 5, "trial_type": "Left.", "deg": "−30°"}])
+    table = next(tmp_path.rglob("*events.tsv"))
+    table.write_text(table.read_text(encoding="utf-8").replace("deg", "DEG"), encoding="utf-8")
+    stretches = [trial.stretches[0] for trial in read_bids(tmp_path, azimuth_column="deg")]
+    assert [(each.label, each.azimuth_deg) for each in stretches] == [("left", -30)] * 2
 
 
 def test_dittos_side_by_side_shift_no_column(tmp_path):
