@@ -1,7 +1,7 @@
-"""Preprocessing as fitted in one fold: cached filtering, then artifact removal and scaling."""
+"""Preprocessing as fitted in one fold: cached filtering, then artifact removal, alignment and scaling."""
 
 import tempfile
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import asdict, dataclass, field, replace
 from functools import partial
 from pathlib import Path
@@ -11,6 +11,7 @@ import numpy as np
 
 from saad_dl.data.trial import Trial
 from saad_dl.errors import UserError
+from saad_dl.preprocessing.alignment import RunningAlignment, fit_alignment
 from saad_dl.preprocessing.artifacts import Cleaner, cleaner_from_state, fit_cleaner
 from saad_dl.preprocessing.cache import cached_array, store_array
 from saad_dl.preprocessing.derivation import Derivation
@@ -46,7 +47,10 @@ def robust_gain(stretches: Sequence[np.ndarray]) -> float:
 
 @dataclass
 class Pipeline:
-    """Turns trials into signals. `gains` and `cleaners` are per subject and come from training spans alone."""
+    """Turns trials into signals. `gains`, `cleaners` and `alignments` are per subject.
+
+    All come from training spans alone, but for the alignments that `aligned_to` adds for other subjects.
+    """
 
     settings: Preprocessing
     derivation: Derivation
@@ -54,6 +58,7 @@ class Pipeline:
     cleaners: dict[str, list[Cleaner]] = field(default_factory=dict)
     #: The rate of the training recordings, if they had just one.
     recorded_sfreq: float | None = None
+    alignments: dict[str, np.ndarray] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         self._scratch: tempfile.TemporaryDirectory | None = None
@@ -74,24 +79,19 @@ class Pipeline:
 
     def fit(self, trials: Mapping[tuple[str, str], Trial], train: Sequence[Span]) -> "Pipeline":
         """Fit on the training spans."""
-        stretches: dict[str, list[np.ndarray]] = {}
-        arrays = {key: self.filtered(trials[key]) for key in dict.fromkeys(span[:2] for span in train)}
-        for span in train:
-            trial = trials[span.subject, span.trial]
-            for part in labelled_parts(span, trial):
-                start, stop = to_samples(np.array([part.start_s, part.stop_s]) - trial.first_s, self.settings.sfreq)
-                if stop > start:
-                    stretches.setdefault(span.subject, []).append(np.asarray(arrays[trial.key][:, start:stop]))
-        rates = {float(trials[key].sfreq) for key in arrays}
+        self.alignments = {}
+        stretches = self._stretches(trials, train, self.filtered)
+        rates = {float(trials[span[:2]].sfreq) for span in train}
         self.recorded_sfreq = rates.pop() if len(rates) == 1 else None
         n_chans = len(self.derivation.channels)
         cleans = self.settings.artifacts and self.settings.artifacts_fit == "subject"
+        scales = self.settings.scale == "subject" and self.settings.align == "none"
         for subject, data in stretches.items():
             if cleans:
                 self.cleaners[subject], eeg = self._fit_cleaners(data)
             else:
                 eeg = [stretch[:n_chans] for stretch in data]
-            self.gains[subject] = robust_gain(eeg) if self.settings.scale == "subject" else 1.0
+            self.gains[subject] = robust_gain(eeg) if scales else 1.0
         self.gains[_UNSEEN] = float(np.median(list(self.gains.values())))
         if cleans and len(stretches) > 1:
             # Up to ten minutes of each subject, so that memory does not grow with the data set.
@@ -101,7 +101,25 @@ class Pipeline:
                 for stretch in data
             ]
             self.cleaners[_UNSEEN] = self._fit_cleaners(share)[0]
+        self.alignments = self._fit_alignments(trials, train)
         return self
+
+    def aligned_to(
+        self, trials: Mapping[tuple[str, str], Trial], spans: Sequence[Span], *, cached: bool = True
+    ) -> "Pipeline":
+        """A pipeline that also aligns those subjects of `spans` whom this one cannot, by the signal in them."""
+        added = self._fit_alignments(trials, spans, newcomers=True, cached=cached)
+        return replace(self, alignments=self.alignments | added) if added else self
+
+    def lacks_alignment(self, subject: str) -> bool:
+        """Whether signals are to be aligned, and this subject has given none to align by."""
+        return self.settings.align != "none" and subject not in self.alignments
+
+    def aligner(self, subject: str) -> Callable[[np.ndarray], np.ndarray]:
+        """Aligns consecutive chunks of a recording; by their own past if the subject has no alignment."""
+        if self.lacks_alignment(subject):
+            return RunningAlignment(self.settings, np.mean(list(self.alignments.values()), axis=0)).push
+        return partial(np.matmul, self.alignments[subject]) if self.alignments else np.asarray
 
     def gain_for(self, subject: str) -> float:
         """The subject's gain, or the median one for a subject without training data."""
@@ -114,15 +132,15 @@ class Pipeline:
 
     def shared_as(self, subject: str) -> Hashable:
         """Equal for pipelines of one run that give this subject the same signal, but for its gain."""
-        return self.derivation, tuple(_state_digest(self.cleaners_for(subject)))
+        return self.derivation, tuple(self._fitted_digest(subject))
 
     def signal(self, trial: Trial, speech_classes: Sequence[str] = (), *, cached: bool = True) -> Signal:
         """Preprocess a trial, with the envelopes of `speech_classes` if there are any."""
         data = self.filtered(trial, cached=cached)
         key = self._key(trial)
-        if self.settings.artifacts or self.settings.scale == "trial":
+        if self.settings.artifacts or self.settings.scale == "trial" or self.alignments:
             data = self._finish(np.asarray(data), trial.subject)
-            key = digest(key, asdict(self.settings), _state_digest(self.cleaners_for(trial.subject)))
+            key = digest(key, asdict(self.settings), self._fitted_digest(trial.subject))
             if cached:
                 # What was fitted belongs to this fold, and leaves the disk with it.
                 self._scratch = self._scratch or tempfile.TemporaryDirectory(prefix="fold-", dir=cache_dir())
@@ -146,6 +164,7 @@ class Pipeline:
             "gains": self.gains,
             "recorded_sfreq": self.recorded_sfreq,
             "cleaned": list(self.cleaners),
+            "aligned": list(self.alignments),
         }
         arrays = {
             f"{number}.{step}.{name}": array
@@ -153,7 +172,7 @@ class Pipeline:
             for step, cleaner in enumerate(cleaners)
             for name, array in cleaner.get_state().items()
         }
-        return plain, arrays
+        return plain, arrays | {f"alignment.{n}": matrix for n, matrix in enumerate(self.alignments.values())}
 
     @classmethod
     def from_state(cls, plain: dict[str, Any], arrays: Mapping[str, np.ndarray]) -> "Pipeline":
@@ -172,6 +191,7 @@ class Pipeline:
             plain["gains"],
             cleaners,
             plain["recorded_sfreq"],
+            {subject: arrays[f"alignment.{number}"] for number, subject in enumerate(plain.get("aligned", ()))},
         )
 
     def _key(self, trial: Trial) -> str:
@@ -182,6 +202,8 @@ class Pipeline:
             artifacts_fit="subject",
             scale="none",
             reference="none",
+            align="none",
+            align_shrinkage=0.0,
         )
         wiring = (self.derivation.outputs, self.derivation.groups, self.derivation.references)
         recorded = (
@@ -201,6 +223,44 @@ class Pipeline:
         derived *= 1e6
         return resample_and_filter(derived, trial.sfreq, self.settings)
 
+    def _stretches(
+        self, trials: Mapping[tuple[str, str], Trial], spans: Sequence[Span], read: Callable[[Trial], np.ndarray]
+    ) -> dict[str, list[np.ndarray]]:
+        """Per subject, the labelled parts of the spans, cut from what `read` makes of each trial."""
+        stretches: dict[str, list[np.ndarray]] = {}
+        arrays = {key: read(trials[key]) for key in dict.fromkeys(span[:2] for span in spans)}
+        for span in spans:
+            trial = trials[span.subject, span.trial]
+            for part in labelled_parts(span, trial):
+                start, stop = to_samples(np.array([part.start_s, part.stop_s]) - trial.first_s, self.settings.sfreq)
+                if stop > start:
+                    stretches.setdefault(span.subject, []).append(np.asarray(arrays[trial.key][:, start:stop]))
+        return stretches
+
+    def _fit_alignments(
+        self,
+        trials: Mapping[tuple[str, str], Trial],
+        spans: Sequence[Span],
+        *,
+        newcomers: bool = False,
+        cached: bool = True,
+    ) -> dict[str, np.ndarray]:
+        def read(trial: Trial) -> np.ndarray:
+            return self._cleaned(np.asarray(self.filtered(trial, cached=cached)), trial.subject)
+
+        alignments = {}
+        for subject in filter(self.lacks_alignment, dict.fromkeys(span.subject for span in spans)):
+            own = [span for span in spans if span.subject == subject]
+            if stretches := self._stretches(trials, own, read).get(subject):
+                alignments[subject] = fit_alignment(stretches, self.settings, newcomer=newcomers)
+        return alignments
+
+    def _fitted_digest(self, subject: str) -> list[str]:
+        # A subject without an alignment starts from the mean of all.
+        matrices = [self.alignments[subject]] if subject in self.alignments else self.alignments.values()
+        states = [cleaner.get_state().values() for cleaner in self.cleaners_for(subject)]
+        return [array_digest(*arrays) for arrays in (*states, matrices)]
+
     def _fit_cleaners(self, stretches: Sequence[np.ndarray]) -> tuple[list[Cleaner], list[np.ndarray]]:
         n_chans = len(self.derivation.channels)
         eeg, eog = [part[:n_chans] for part in stretches], [part[n_chans:] for part in stretches]
@@ -211,12 +271,16 @@ class Pipeline:
             eeg = [cleaners[-1].apply(*pair) for pair in zip(eeg, eog, strict=True)]
         return cleaners, eeg
 
-    def _finish(self, data: np.ndarray, subject: str) -> np.ndarray:
+    def _cleaned(self, data: np.ndarray, subject: str) -> np.ndarray:
         eeg, eog = np.split(data, [len(self.derivation.channels)])
         if self.settings.artifacts_fit == "trial":
             eeg = self._fit_cleaners([data])[1][0]
         for cleaner in self.cleaners_for(subject):
             eeg = cleaner.apply(eeg, eog)
+        return eeg
+
+    def _finish(self, data: np.ndarray, subject: str) -> np.ndarray:
+        eeg = self.aligner(subject)(self._cleaned(data, subject))
         if self.settings.scale == "trial":
             deviation = eeg.std(axis=1, keepdims=True, dtype=float)
             eeg = (eeg - eeg.mean(axis=1, keepdims=True, dtype=float)) / np.where(deviation > 0, deviation, 1)
@@ -226,7 +290,3 @@ class Pipeline:
 def with_prefix(arrays: Mapping[str, np.ndarray], prefix: str) -> dict[str, np.ndarray]:
     """The arrays whose names start with `prefix`, without it."""
     return {name.removeprefix(prefix): array for name, array in arrays.items() if name.startswith(prefix)}
-
-
-def _state_digest(cleaners: Sequence[Cleaner]) -> list[str]:
-    return [array_digest(*cleaner.get_state().values()) for cleaner in cleaners]

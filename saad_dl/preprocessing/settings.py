@@ -45,6 +45,9 @@ class Preprocessing:
         `none`: microvolts.
     causal
         Use past samples only. Otherwise filters have zero phase and use future samples.
+    align, align_shrinkage
+        `euclidean` or `riemann`: whiten each subject by that mean of their covariances, in place of the factor
+        of `scale=subject`. The shrinkage is the share of the identity in that mean.
     """
 
     reference: str = "average"
@@ -59,15 +62,20 @@ class Preprocessing:
     artifacts_fit: str = "subject"
     scale: str = "subject"
     causal: bool = False
+    align: str = "none"
+    align_shrinkage: float = 0.0
 
     def __post_init__(self) -> None:
         methods = [self.artifacts] if isinstance(self.artifacts, str) else self.artifacts or ()
         object.__setattr__(self, "artifacts", tuple(methods))
         object.__setattr__(self, "reference", str(self.reference).lower())
+        object.__setattr__(self, "align", str(self.align).lower())
         check_choice("preprocess.reference", self.reference, ["average", "cz", "mastoids", "per_ear", "none"])
         check_choice("preprocess.filter", self.filter, ["butterworth", "equiripple", "chebyshev2"])
         check_choice("preprocess.artifacts_fit", self.artifacts_fit, ["subject", "trial"])
         check_choice("preprocess.scale", self.scale, ["subject", "trial", "none"])
+        check_choice("preprocess.align", self.align, ["none", "euclidean", "riemann"])
+        check_number("preprocess.align_shrinkage", self.align_shrinkage, 0, 1)
         check_number("preprocess.sfreq", self.sfreq, 1, 16384)
         check_number("preprocess.order", self.order, 1, 20, whole=True)
         for method in self.artifacts:
