@@ -143,13 +143,15 @@ def trial_from_array(
     ----------
     eeg : array of shape (n_channels, n_times)
         In `unit`: "V", "mV" or "uV".
+    sfreq
+        The rate in hertz.
     label, stretches
         The class of the whole trial, or (start_s, stop_s, label) for each labelled time. Numbers become class
         names as they are: 1 is the class "1", not a side.
     ch_names
         They give positions and kinds. Without them, channels are EEG called Ch1, Ch2, ...
-    name
-        By default, taken from a hash of the signal.
+    subject, name
+        They identify the trial. The name is by default taken from a hash of the signal.
     speech, speech_sfreq
         Maps each label to its talker's envelope `(n_times,)`, which starts with the EEG and by default has
         its rate.
@@ -158,6 +160,11 @@ def trial_from_array(
         `(n_channels, 3)` in head coordinates.
     **metadata
         Further fields of `Trial`, such as `story`, `speaker` and `condition`.
+
+    Returns
+    -------
+    Trial
+        `load_signal()` gives `(n_channels, n_times)` in volts.
     """
     signal, sfreq = _numbers("eeg", eeg), _rate("sfreq", sfreq)
     check_choice("unit", unit, _VOLTS)
@@ -210,13 +217,22 @@ def trials_from_raw(
 
     Parameters
     ----------
+    raw : mne.io.Raw
+        It is left as it is.
     events, duration_s
         Map annotations or trigger codes to labels, as for `read_recordings`.
+    subject, name
+        They identify the trial. The name is by default taken from a hash of the signal.
     trial_per_event
         Make each marker's stretch a trial of its own, called `<name>-1`, `<name>-2`, ... By default the
         recording is one trial, so that no split by trial puts neighbouring times in different roles.
     **metadata
         Further fields of `Trial`.
+
+    Returns
+    -------
+    list of Trial
+        Times are seconds from the Raw's first sample. `load_signal()` gives `(n_channels, n_times)` in volts.
     """
     labels, sfreq = EventLabels(events, duration_s), float(raw.info["sfreq"])
     channels, rows = channels_of_raw(raw)
@@ -251,14 +267,21 @@ def trials_from_epochs(
 
     Parameters
     ----------
+    epochs : mne.Epochs
+        They are left as they are.
     events
         Maps event names or codes to labels, and leaves other epochs out. By default the names in
         `epochs.event_id` are the labels.
-    name
-        Trials are called `<name>-1`, `<name>-2`, ...
+    subject, name
+        The subject's trials are called `<name>-1`, `<name>-2`, ...
     **metadata
         Further fields of `Trial`. The columns `story`, `speaker` and `condition` of `epochs.metadata` are
         taken over too.
+
+    Returns
+    -------
+    list of Trial
+        Times are seconds from each epoch's first sample. `load_signal()` gives `(n_channels, n_times)` in volts.
     """
     import mne
 

@@ -36,6 +36,26 @@ def read_avgc(
 
     The talkers swap sides halfway through each trial, so the label flips while the attended talker stays.
     The release does not name its talkers: each podcast counts as one story with a speaker of its own.
+
+    Parameters
+    ----------
+    root
+        The data set's folder. With `download`, None is the user's data folder.
+    subjects
+        Names or bare numbers; all by default.
+    download, zenodo_url
+        Whether to fetch what is missing, and from which mirror of Zenodo.
+
+    Returns
+    -------
+    list of Trial
+        Six to eight of 600 s per subject, with two stretches each: EEG and EOG at 128 Hz, and both envelopes.
+        `load_signal()` gives `(n_channels, n_times)` in volts.
+
+    References
+    ----------
+    Rotaru et al. (2024). What are we really decoding? Unveiling biases in EEG-based decoding of the spatial focus of
+    auditory attention. Journal of Neural Engineering 21. Data: doi:10.5281/zenodo.11058711
     """
     folder = release.resolve_root(root, RECORD, download)
     if download:

@@ -189,16 +189,31 @@ def read_bids(
 
     Parameters
     ----------
+    root
+        The folder that holds `dataset_description.json`.
+    subjects, task, session
+        Which recordings to read; all by default.
+    download
+        Must be False.
+    label_column
+        The column of `events.tsv` with the labels.
     labels
         The class of each value of `label_column`; other rows are unlabelled. By default each is a class.
     duration_s
-        How long every labelled event lasts. By default the `duration` column says; where that is 0 or blank,
-        an event lasts until the next one, or the end of the recording.
+        The seconds that every labelled event lasts. By default the `duration` column says; where that is 0 or
+        blank, an event lasts until the next one, or the end of the recording.
     trial_by
         What makes one trial: each labelled "event", each "file", or the rows that agree in this column.
     audio_columns
         By class, the column that names its talker's audio under `stimuli/`. A file plays from the first of a
         trial's rows that names it.
+    story_column, speaker_column, condition_column, azimuth_column
+        The columns that describe the attended talker. Azimuths are in degrees, negative to the left.
+
+    Returns
+    -------
+    list of Trial
+        By subject, recording and time. `load_signal()` gives `(n_channels, n_times)` in volts.
     """
     if download:
         raise UserError("data.download=true does not apply to data=bids. For Fuglsang 2020, use data=fuglsang.")

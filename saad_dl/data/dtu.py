@@ -175,11 +175,27 @@ def read_dtu(
 
     Parameters
     ----------
+    root
+        The data set's folder. With `download`, None is the user's data folder.
+    subjects
+        Names or bare numbers; all by default.
+    download, zenodo_url
+        Whether to fetch what is missing, and from which mirror of Zenodo.
     signals
         "raw" (512 Hz, with EOG), "preprocessed" (64 Hz, with envelopes), or "auto": raw unless `root` holds
         only the preprocessed files.
     single_talker
         Keep the trials without a competing talker, which only the raw files have.
+
+    Returns
+    -------
+    list of Trial
+        Sixty of 50 s per subject, or seventy with `single_talker`, labelled `left` or `right`.
+        `load_signal()` gives `(n_channels, n_times)` in volts.
+
+    References
+    ----------
+    Fuglsang, Wong and Hjortkjær's data set, doi:10.5281/zenodo.1199011
     """
     check_choice("data.signals", signals, ("auto", *_ARCHIVES))
     release.check_flag("data.single_talker", single_talker)

@@ -52,10 +52,26 @@ def read_fuglsang(
 
     Parameters
     ----------
+    root
+        The data set's folder. With `download`, None is the user's data folder.
+    subjects
+        Names or bare numbers; all by default.
+    download, zenodo_url
+        Whether to fetch what is missing, and from which mirror of Zenodo.
     hearing
         Keep only the normal-hearing ("nh") or the hearing-impaired ("hi") listeners.
     single_talker
         Keep the trials without a masker.
+
+    Returns
+    -------
+    list of Trial
+        32 per subject, or 48 with `single_talker`, labelled `left` or `right`, at 512 Hz.
+        `load_signal()` gives `(n_channels, n_times)` in volts.
+
+    References
+    ----------
+    The data set of Fuglsang et al. (2020), doi:10.5281/zenodo.3618205
     """
     release.check_flag("data.single_talker", single_talker)
     if hearing is not None:

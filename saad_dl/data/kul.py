@@ -70,11 +70,30 @@ def read_kul(
 
     Parameters
     ----------
+    root
+        The data set's folder. With `download`, None is the user's data folder.
+    subjects
+        Names or bare numbers; all by default.
+    download, zenodo_url
+        Whether to fetch what is missing, and from which mirror of Zenodo.
     replays
         Keep trials 9-20, which replay the openings of trials 1-4.
     numbering
         Who tells which story. With "authors", as in the code of Vandecappelle et al. (2021), the stories with
         a talker of their own are trials {1, 2} and {3, 4}; with "swim" they are {1, 2} and {5, 6}.
+
+    Returns
+    -------
+    list of Trial
+        Eight per subject, or twenty with `replays`, labelled `left` or `right`: 64 channels at 128 Hz.
+        `load_signal()` gives `(n_channels, n_times)` in volts.
+
+    References
+    ----------
+    Das, Francart and Bertrand (2020). Auditory attention detection dataset KULeuven. doi:10.5281/zenodo.4004271
+
+    Vandecappelle et al. (2021). EEG-based detection of the locus of auditory attention with convolutional neural
+    networks. eLife 10, e56481.
     """
     release.check_flag("data.replays", replays)
     check_choice("data.numbering", numbering, _STORY_AND_SPEAKER)

@@ -16,7 +16,17 @@ ChannelKind = Literal["eeg", "eog", "mastoid"]
 
 @dataclass(frozen=True)
 class Channel:
-    """An electrode. `position` is in metres in head coordinates: x right, y to the nose, z up."""
+    """An electrode.
+
+    Parameters
+    ----------
+    name
+        In the 10-05 system's spelling, where it has one.
+    kind
+        Decoders read "eeg". "eog" serves artifact removal and the gaze check, and "mastoid" as a reference.
+    position
+        In metres in head coordinates: x right, y to the nose, z up. None where it is unknown.
+    """
 
     name: str
     kind: ChannelKind = "eeg"
@@ -25,7 +35,17 @@ class Channel:
 
 @dataclass(frozen=True)
 class Stretch:
-    """A time with one attended talker. Negative azimuths are to the left."""
+    """A time with one attended talker.
+
+    Parameters
+    ----------
+    start_s, stop_s
+        Seconds on the trial's clock. The stop is exclusive.
+    label
+        The class.
+    azimuth_deg
+        Where the attended talker is, in degrees; negative is to the left.
+    """
 
     start_s: float
     stop_s: float
@@ -35,10 +55,18 @@ class Stretch:
 
 @dataclass(frozen=True, eq=False)
 class Speech:
-    """What the talker of class `label` says from `start_s` to `stop_s` of a trial.
+    """What one talker says during part of a trial. Where talkers swap places, a class has one for each talker.
 
-    `source` is an audio file, or an envelope `(n_times,)` sampled at `sfreq`. At `start_s` the source has
-    played for `offset_s`. Where talkers swap places, each label has one piece per talker.
+    Parameters
+    ----------
+    label
+        The talker's class.
+    source, sfreq
+        An audio file, or an envelope `(n_times,)` and its rate in hertz.
+    start_s, stop_s
+        When it is heard, in seconds on the trial's clock.
+    offset_s
+        How long the source has played at `start_s`.
     """
 
     label: str
@@ -53,10 +81,12 @@ class Speech:
 class Trial:
     """One continuous recording. It holds metadata only; signals are loaded on demand.
 
-    Attributes
+    Parameters
     ----------
     subject, name
         Together they identify the trial.
+    sfreq, n_times, channels
+        The rate in hertz, the number of samples, and the electrodes.
     stretches
         The labelled times, in order and without overlap. Other times are never trained on or scored.
     fingerprint
@@ -76,8 +106,12 @@ class Trial:
         Azimuths of all talkers, in ascending order.
     replay_of
         The trial of the same subject whose stimuli this one repeats.
+    condition, dataset
+        What `leave_condition_out` and `across_datasets` hold out.
     origin
         The file or other source, for messages.
+    simulated
+        Whether results must be marked as simulated.
     """
 
     subject: str

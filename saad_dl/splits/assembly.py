@@ -52,6 +52,8 @@ def make_folds(
 
     Parameters
     ----------
+    trials
+        The trials to divide. Their signals are not loaded.
     scheme
         `scheme(trials, **scheme_settings)` returns folds with training and test spans. It need not take
         `seed` or `n_folds`. One that takes `val_fraction` makes its own validation spans.
@@ -67,6 +69,13 @@ def make_folds(
     calibration_s, calibration
         How many seconds of each subject without training data adapt the decoder in place of being tested,
         "unlabelled" or "labelled".
+    **scheme_settings
+        The scheme's own, such as `seed` and `n_folds`.
+
+    Returns
+    -------
+    list of Fold
+        Spans are in seconds on each trial's clock, sorted by subject, trial and time.
     """
     check_number("split.calibration_s", calibration_s)
     check_choice("split.calibration", calibration, ("unlabelled", "labelled"))

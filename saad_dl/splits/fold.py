@@ -16,7 +16,18 @@ TOLERANCE_S = 1e-6
 
 
 class Span(NamedTuple):
-    """Part of one trial, on the trial's clock. `stop_s` is exclusive."""
+    """Part of one trial, with one role.
+
+
+    Parameters
+    ----------
+    subject, trial
+        The `subject` and `name` of the trial.
+    role
+        "train", "val", "test", "calibration" or "labelled_calibration".
+    start_s, stop_s
+        Seconds on the trial's clock. The stop is exclusive.
+    """
 
     subject: str
     trial: str
@@ -31,6 +42,11 @@ class Fold:
 
     Folds do not depend on the model. One that is fitted per subject takes `of_subject` of each fold, so that
     pooled and subject-specific decoders are tested on the same windows.
+
+    Parameters
+    ----------
+    spans
+        No time may have two roles; time in no span is not used.
     """
 
     spans: tuple[Span, ...]

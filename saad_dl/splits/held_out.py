@@ -21,9 +21,23 @@ def leave_trial_out(trials: Sequence[Trial], *, seed: int = 0, n_folds: int | No
 
     Parameters
     ----------
+    trials
+        The trials to divide. Their signals are not loaded.
+    seed
+        Decides which share a fold.
     n_folds
         By default, per subject, as many as keep the classes balanced in each fold, at most 10. A subject with
         fewer trials than `n_folds` is absent from the last folds.
+
+    Returns
+    -------
+    list of Fold
+        With training and test spans, each a whole trial. `make_folds` adds validation.
+
+    References
+    ----------
+    Rotaru et al. (2024). What are we really decoding? Unveiling biases in EEG-based decoding of the spatial focus of
+    auditory attention. Journal of Neural Engineering 21.
     """
     units = {subject: groups.connected(own) for subject, own in groups.by_subject(trials).items()}
     folds = groups.join_subjects(_trial_folds(*entry, seed, n_folds) for entry in units.items())
@@ -82,10 +96,14 @@ def leave_story_speaker_out(
     hold_out: str = "story_speaker",
     test_stories: Sequence[str] | None = None,
 ) -> list[Fold]:
-    """Test on stories and speakers that no subject attended in training (Vandecappelle et al., eLife 2021).
+    """Test on stories and speakers that no subject attended in training.
 
     Parameters
     ----------
+    trials
+        The trials to divide. Their signals are not loaded.
+    seed
+        Decides which share a fold.
     n_folds
         By default one per held-out story, speaker or group.
     hold_out
@@ -95,13 +113,39 @@ def leave_story_speaker_out(
         sound, attended or ignored.
     test_stories
         Test only the folds that hold these attended stories.
+
+    Returns
+    -------
+    list of Fold
+        With training and test spans, each a whole trial. `make_folds` adds validation.
+
+    References
+    ----------
+    Vandecappelle et al. (2021). EEG-based detection of the locus of auditory attention with convolutional neural
+    networks. eLife 10, e56481.
     """
     units = stimulus_units(trials, hold_out, test_stories)
     return _within_subjects(trials, merge_units(units, n_folds, seed, "stories, speakers or audio groups"))
 
 
 def leave_condition_out(trials: Sequence[Trial], *, seed: int = 0, n_folds: int | None = None) -> list[Fold]:
-    """Test on each condition with a decoder trained on the others. By default there is one fold for each."""
+    """Test on each condition with a decoder trained on the subject's other conditions.
+
+
+    Parameters
+    ----------
+    trials
+        The trials to divide. Their signals are not loaded.
+    seed
+        Decides which share a fold.
+    n_folds
+        By default one for each condition.
+
+    Returns
+    -------
+    list of Fold
+        With training and test spans, each a whole trial. `make_folds` adds validation.
+    """
     return _within_subjects(trials, merge_units(condition_units(trials), n_folds, seed, "conditions"))
 
 
@@ -112,11 +156,25 @@ def leave_subject_out(
 
     Parameters
     ----------
+    trials
+        The trials to divide. Their signals are not loaded.
+    seed
+        Decides which share a fold.
     n_folds
         How many groups of subjects; by default each is its own.
     hold_out
         Also keep the tested stimuli out of training, as in `leave_story_speaker_out`. Each group of subjects
         then has one fold per story, speaker or audio group.
+
+    Returns
+    -------
+    list of Fold
+        With training and test spans, each a whole trial. `make_folds` adds validation.
+
+    References
+    ----------
+    Vandecappelle et al. (2021). EEG-based detection of the locus of auditory attention with convolutional neural
+    networks. eLife 10, e56481.
     """
     subjects = groups.by_subject(trials)
     if len(subjects) < 2:
@@ -140,9 +198,22 @@ def leave_subject_out(
 def across_datasets(
     trials: Sequence[Trial], *, seed: int = 0, n_folds: int | None = None, test_dataset: str | None = None
 ) -> list[Fold]:
-    """Test on the trials whose `dataset` is `test_dataset`, with a decoder trained on all the others.
+    """Test on one data set with a decoder trained on all the others.
 
-    Without `test_dataset`, each data set is tested in turn. Subject names must differ between data sets.
+
+    Parameters
+    ----------
+    trials
+        Those of several values of `Trial.dataset`. Subject names must differ between data sets.
+    seed, n_folds
+        Not used; `n_folds` must be None.
+    test_dataset
+        By default, each data set is tested in turn.
+
+    Returns
+    -------
+    list of Fold
+        With training and test spans, each a whole trial. `make_folds` adds validation.
     """
     if n_folds is not None:
         raise UserError("split.n_folds has no meaning for across_datasets. Set it to null.")

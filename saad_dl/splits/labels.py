@@ -16,18 +16,30 @@ FRONT_DEG = 30.0
 
 
 def relabel(trials: Sequence[Trial], by: str = "given") -> list[Trial]:
-    """Label each stretch by the place of the attended talker (Geirnaert, Francart, Bertrand, 2021).
+    """Label each stretch by the place of the attended talker.
 
     Parameters
     ----------
+    trials
+        With the azimuths of their talkers, in degrees.
     by
         "given": as read. "side": `left` or `right` of the listener. "outermost": the `leftmost` or
         `rightmost` talker, on whichever side. "domain": `left`, `front` (up to ±30°) or `right`.
+
+    Returns
+    -------
+    list of Trial
+        The same signals with new labels, in the given order.
 
     Notes
     -----
     Speech follows its talker to the new class. A trial loses its speech where two talkers fall into one class
     or a talker's class is unknown.
+
+    References
+    ----------
+    Geirnaert, Francart and Bertrand (2021). Fast EEG-based decoding of the directional focus of auditory attention
+    using common spatial patterns. IEEE Transactions on Biomedical Engineering 68(5).
     """
     check_choice("labels", by, ("given", "side", "outermost", "domain"))
     if by == "given":

@@ -32,6 +32,16 @@ def check_leaks(fold: Fold, trials: Sequence[Trial]) -> None:
 
     So is a test on a trial that gave labelled calibration, or on a replay or copy of one, and any span with an
     unknown trial or role, or that is empty or leaves its trial.
+
+    Parameters
+    ----------
+    fold, trials
+        A fold, and the trials that it was made from.
+
+    Raises
+    ------
+    UserError
+        Naming the trial, the time and both roles.
     """
     known = {trial.key: trial for trial in trials}
     by_signal = defaultdict(list)
@@ -86,12 +96,39 @@ def _leak(trial: Trial, role: str, other: Trial, other_role: str, offset_s: floa
 
 
 def shares_trials(folds: Sequence[Fold], trials: Sequence[Trial]) -> bool:
-    """Whether any fold tests on a trial, or a copy or replay of one, that it also trains or validates on."""
+    """Whether any fold tests on a trial, or a copy or replay of one, that it also trains or validates on.
+
+    Parameters
+    ----------
+    folds, trials
+        A split, and the trials that it was made from.
+
+    Returns
+    -------
+    bool
+        If true, a decoder can score by recognising the trial.
+
+    References
+    ----------
+    Rotaru et al. (2024). What are we really decoding? Unveiling biases in EEG-based decoding of the spatial focus of
+    auditory attention. Journal of Neural Engineering 21.
+    """
     return _shares(folds, _families(trials))
 
 
 def split_caveats(folds: Sequence[Fold], trials: Sequence[Trial]) -> list[str]:
-    """Plain sentences on whatever in these folds bears on how far their scores can be trusted."""
+    """Plain sentences on whatever in these folds bears on how far their scores can be trusted.
+
+    Parameters
+    ----------
+    folds, trials
+        A split, and the trials that it was made from.
+
+    Returns
+    -------
+    list of str
+        On shared trials, unbalanced classes and times that are tested twice; empty if none applies.
+    """
     caveats = []
     if _shares(folds, {trial.key: groups.signal_of(trial) for trial in trials}):
         caveats.append(
@@ -116,7 +153,20 @@ def split_caveats(folds: Sequence[Fold], trials: Sequence[Trial]) -> list[str]:
 
 
 def describe_split(name: str, folds: Sequence[Fold], trials: Sequence[Trial]) -> str:
-    """Say in one sentence how the data were split."""
+    """Say in one sentence how the data were split.
+
+    Parameters
+    ----------
+    name
+        The scheme's.
+    folds, trials
+        A split, and the trials that it was made from.
+
+    Returns
+    -------
+    str
+        What is held out, the number of folds, and each role's share of the labelled time.
+    """
     known = {trial.key: trial for trial in trials}
     seconds = dict.fromkeys(KNOWN_ROLES, 0.0)
     for fold in folds:

@@ -15,7 +15,19 @@ COLUMNS = ["fold", *Span._fields]
 
 
 def folds_to_table(folds: Sequence[Fold]) -> "pd.DataFrame":
-    """One row per span: fold (from 0), subject, trial, role, start_s, stop_s."""
+    """Folds as the table of `folds.csv`.
+
+
+    Parameters
+    ----------
+    folds
+        Numbered from 0, in this order.
+
+    Returns
+    -------
+    pandas.DataFrame
+        One row per span: fold, subject, trial, role, and start_s and stop_s in seconds.
+    """
     import pandas as pd
 
     rows = [(index, *span) for index, fold in enumerate(folds) for span in fold.spans]
@@ -25,8 +37,17 @@ def folds_to_table(folds: Sequence[Fold]) -> "pd.DataFrame":
 def folds_from_table(table: "pd.DataFrame") -> list[Fold]:
     """The inverse of `folds_to_table`.
 
-    Read a CSV file with `dtype=str, keep_default_na=False`, so that subject `007` stays `007` and times keep
-    every digit.
+
+    Parameters
+    ----------
+    table
+        One row per span. Read a CSV file with `dtype=str, keep_default_na=False`, so that subject `007` stays
+        `007` and times keep every digit.
+
+    Returns
+    -------
+    list of Fold
+        In the order of their numbers.
     """
     if missing := [column for column in COLUMNS if column not in table.columns]:
         raise UserError(f"The table of folds lacks {', '.join(missing)}. It needs {', '.join(COLUMNS)}.")

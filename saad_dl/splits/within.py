@@ -40,11 +40,26 @@ def within_trial(
 
     Parameters
     ----------
+    trials
+        The trials to divide. Their signals are not loaded.
+    seed
+        Places the blocks of the random order.
+    n_folds
+        None or 1.
     val_fraction, test_fraction
         Shares of all labelled time.
     order
         "chronological": training, validation, test. "random": validation and test are one block each, at
         random places; with both fractions at 0.1 this is the split of Cai et al. (2021).
+
+    Returns
+    -------
+    list of Fold
+        One, with training, validation and test spans in seconds.
+
+    References
+    ----------
+    Cai et al. (2021). Low-latency auditory spatial attention detection based on spectro-spatial features from EEG.
     """
     if n_folds not in (None, 1):
         raise UserError(
@@ -115,19 +130,35 @@ def random_segments(
     segment_s: float = 60,
     repeats: int = 1,
 ) -> list[Fold]:
-    """Shuffle segments of each subject's trials into folds, class by class (Geirnaert et al., 2021).
+    """Shuffle segments of each subject's trials into folds, class by class.
 
     A segment lies within one stretch, so the end of a stretch, or all of a short one, makes a shorter
     segment. Each is a span of its own in every fold, and so always gives the same windows.
 
     Parameters
     ----------
+    trials
+        The trials to divide. Their signals are not loaded.
+    seed
+        Decides which segments share a fold.
     n_folds
         By default 10, or as many as the subject's rarest class has segments.
     val_fraction
         The share of each class's training time that validates, in whole segments.
+    segment_s
+        The length of a segment.
     repeats
         How many times to shuffle anew. Each repeat tests every segment once.
+
+    Returns
+    -------
+    list of Fold
+        `n_folds` for each repeat, with training, validation and test spans in seconds.
+
+    References
+    ----------
+    Geirnaert, Francart and Bertrand (2021). Fast EEG-based decoding of the directional focus of auditory attention
+    using common spatial patterns. IEEE Transactions on Biomedical Engineering 68(5).
     """
     check_number("split.segment_s", segment_s, 0.1)
     check_number("split.repeats", repeats, 1, 1000, whole=True)

@@ -115,7 +115,7 @@ def read_recordings(
     Returns
     -------
     list of Trial
-        Sorted by subject and name.
+        Sorted by subject and name. `load_signal()` gives `(n_channels, n_times)` in volts.
     """
     kinds = _stated_kinds(
         {"eeg": eeg_channels, "eog": eog_channels, "mastoid": mastoid_channels, None: exclude_channels}

@@ -38,8 +38,12 @@ def simulate(
     ----------
     layout
         `kul`, `avgc`, `angles` or `conversations`.
-    subjects
-        These listeners in place of the first `n_subjects`. A listener is the same whoever else is there.
+    n_subjects, subjects
+        How many listeners, or which. A listener is the same whoever else is there.
+    n_trials, trial_s, sfreq
+        Trials per listener (by default as many as the layout has), their length, and the rate in hertz.
+    montage
+        The cap: a built-in montage of MNE's.
     attention
         Lateralisation of alpha and beta rhythms by the attended azimuth.
     tracking
@@ -48,6 +52,13 @@ def simulate(
         How far the eyes turn to the attended side; 1 is 20 degrees.
     fingerprint
         A random change of spatial covariance in each trial, and slow drift within it.
+    seed
+        The same seed gives the same signals.
+
+    Returns
+    -------
+    list of Trial
+        With both talkers' envelopes. `load_signal()` gives `(n_channels, n_times)` in volts.
     """
     check_choice("data.layout", layout, LAYOUTS)
     make_scene, default_trials = LAYOUTS[layout]
