@@ -55,12 +55,16 @@ def digest(*values: Any) -> str:
     return hashlib.sha256(text.encode()).hexdigest()[:32]
 
 
-def array_digest(*arrays: Any) -> str:
-    """Hash the shapes and values of NumPy arrays."""
+def array_digest(*arrays: Any, typed: bool = True) -> str:
+    """Hash the shapes and values of NumPy arrays, and unless they are all float64 by design, their types.
+
+    Both forms are part of fingerprints that run folders hold, so neither can change.
+    """
     hashed = hashlib.sha256()
     for array in arrays:
-        hashed.update(f"{array.shape}{array.dtype}".encode() + array.tobytes())
-    return hashed.hexdigest()[:32]
+        hashed.update(f"{array.shape}{array.dtype}".encode() if typed else b"")
+        hashed.update(array.ravel().data)
+    return hashed.hexdigest()[:32] if typed else digest(hashed.hexdigest(), *(array.shape for array in arrays))
 
 
 def cache_dir() -> Path:

@@ -1,6 +1,5 @@
 """Trials from data in memory: NumPy arrays, and MNE's Raw and Epochs."""
 
-import hashlib
 import logging
 import math
 from collections.abc import Mapping, Sequence
@@ -28,16 +27,12 @@ from saad_dl.data.trial import (
     sample_range,
 )
 from saad_dl.errors import UserError, check_choice
-from saad_dl.storage import digest
+from saad_dl.storage import array_digest, digest
 
 logger = logging.getLogger(__name__)
 
 _VOLTS = {"V": 1.0, "mV": 1e-3, "uV": 1e-6, "µV": 1e-6}
 _LAYOUT = "(n_channels, n_times)"
-
-
-def _array_digest(array: np.ndarray) -> str:
-    return digest(hashlib.sha256(np.ascontiguousarray(array).data).hexdigest(), array.shape)
 
 
 def _numbers(name: str, values: Any) -> np.ndarray:
@@ -88,7 +83,9 @@ def _speech_fields(speech: Mapping[Any, Any], sfreq: float, duration_s: float) -
     return {
         "load_speech": partial(tuple, pieces),
         "speech_labels": tuple(sorted(envelopes)),
-        "speech_fingerprint": digest(sfreq, {key: _array_digest(value) for key, value in envelopes.items()}),
+        "speech_fingerprint": digest(
+            sfreq, {key: array_digest(value, typed=False) for key, value in envelopes.items()}
+        ),
     }
 
 
@@ -101,7 +98,7 @@ def _trial(
     name: object,
     **metadata: Any,
 ) -> Trial:
-    content = _array_digest(signal)
+    content = array_digest(signal, typed=False)
     metadata.setdefault("dataset", "arrays")
     return Trial(
         subject=str(subject),

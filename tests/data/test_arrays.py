@@ -1,9 +1,12 @@
+from dataclasses import replace
+
 import mne
 import numpy as np
 import pandas as pd
 import pytest
 
 from saad_dl.data.arrays import trial_from_array, trials_from_epochs, trials_from_raw
+from saad_dl.data.screening import screen_trials
 from saad_dl.data.trial import Stretch
 from saad_dl.errors import UserError
 
@@ -104,3 +107,12 @@ def test_overlapping_epochs_are_reported(raw, caplog):
     events = np.array([[400, 0, 1], [450, 0, 2]])
     trials_from_epochs(mne.Epochs(raw, events, tmin=0, tmax=1, baseline=None, verbose="error"))
     assert "Epochs overlap" in caplog.text
+
+
+def test_fingerprints_are_those_that_run_folders_hold():
+    eeg = np.asfortranarray(np.arange(600.0).reshape(2, 300) % 7)
+    trial = trial_from_array(eeg, 100, label="left", speech={"left": eeg[0]})
+    assert trial.fingerprint == "c3dba76cee249917ba28ef7b667ca9d3"
+    assert trial.speech_fingerprint == "538c4c71a6716513beb1264138932436"
+    (by_hand,) = screen_trials([replace(trial, fingerprint="", load_signal=lambda: eeg)])
+    assert by_hand.fingerprint == "05f6b4a0c1477e63e005560dbf1edc37"
