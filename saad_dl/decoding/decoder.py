@@ -24,12 +24,26 @@ class FitContext:
         Where a long fit keeps its last epoch and resumes from, and the least time between two saves.
     on_epoch
         Receives each row of a training curve, and an estimate of the share of the fit that is done.
+    optimizer, scheduler
+        A `_target_` and its arguments. None is the network's own.
+    augment
+        Augmentations by name, each with its arguments. None is the network's own.
+    callbacks, log_dir
+        Lightning callbacks, and the folder for what they and Lightning's loggers write.
+    compile
+        Whether the network trains under `torch.compile`.
     """
 
     trainer: Mapping[str, Any] = field(default_factory=dict)
     checkpoint: Path | None = None
     checkpoint_every_s: float = 10.0
     on_epoch: Callable[[dict[str, float], float], None] | None = None
+    optimizer: Mapping[str, Any] | None = None
+    scheduler: Mapping[str, Any] | None = None
+    augment: Mapping[str, Any] | None = None
+    callbacks: Sequence[Any] = ()
+    log_dir: Path | None = None
+    compile: bool = False
 
 
 class Prediction(NamedTuple):

@@ -5,9 +5,9 @@ from saad_dl.lazy import lazy_names
 # Imported on first use, so that CSPLayer alone does not load Lightning.
 _MODULES = {
     "CNN": "cnn",
-    "CSPLayer": "csp_layer",
+    "CSPLayer": "layers.csp",
     "CSPNet": "csp_net",
-    "Network": "network",
+    "Network": "base",
     "SSFCNN": "ssf_cnn",
 }
 __all__ = ["CNN", "SSFCNN", "CSPLayer", "CSPNet", "Network"]

@@ -1,25 +1,23 @@
-"""The convolutional network of Vandecappelle et al. (eLife, 2021)."""
+"""The convolutional network of Vandecappelle et al. (2021)."""
 
-import copy
 from collections.abc import Sequence
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 from torch.nn import functional
+from torch.nn.utils import skip_init
 
 from saad_dl.errors import check_number
-from saad_dl.models.network import Network
-from saad_dl.models.pooled_convolution import pooled_convolution
+from saad_dl.models.base import Network
 from saad_dl.preprocessing.windows import Windows
 
 
 class CNN(Network):
     """Five spatio-temporal filters, ReLU, the mean over time, five sigmoid units and the output layer.
 
-    The input is zero-padded at its end. At 64 channels, 128 Hz and two classes it has 5,487 parameters. Every
-    parameter's first axis is the member, so that several seeds are one wider convolution.
+    The input is zero-padded at its end. At 64 channels, 128 Hz and two classes it has 5,487 parameters.
 
     Parameters
     ----------
@@ -31,10 +29,14 @@ class CNN(Network):
         The paper's is `loss`. On minutes of data the loss rises early, from overconfidence, while accuracy still grows.
     milestones
         The epochs after which SGD's rate is halved.
+
+    References
+    ----------
+    S. Vandecappelle, L. Deckers, N. Das, A. H. Ansari, A. Bertrand and T. Francart (2021). EEG-based detection of
+    the locus of auditory attention with convolutional neural networks. eLife, 10, e56481.
     """
 
-    stackable = True
-    steps_per_loop = 64
+    optimizer_keys, scheduler_keys = ("momentum",), ("milestones",)
 
     def __init__(
         self,
@@ -60,65 +62,34 @@ class CNN(Network):
         check_number("model.init_std", init_std or 0)
         self.momentum, self.milestones = momentum, tuple(milestones)
 
-        def draw(n_outputs: int, *inputs: int) -> nn.Parameter:
-            return nn.Parameter(torch.randn(1, n_outputs, *inputs) * (init_std or np.prod(inputs) ** -0.5))
+        self.convolution = skip_init(nn.Conv1d, self.n_chans, n_filters, max(round(kernel_s * self.sfreq), 1))
+        self.dense = skip_init(nn.Linear, n_filters, n_filters)
+        self.head = skip_init(nn.Linear, n_filters, self.n_outputs)
+        for layer in (self.convolution, self.dense, self.head):
+            # Drawn with the channels last, as the samples lie in memory.
+            weight = layer.weight.detach().transpose(1, -1)
+            weight.copy_(torch.randn(weight.shape) * (init_std or weight[0].numel() ** -0.5))
+            nn.init.zeros_(layer.bias)
 
-        # (n_members, n_filters, n_lags, n_chans), ordered like the samples in memory.
-        self.filters = draw(n_filters, max(round(kernel_s * self.sfreq), 1), self.n_chans)
-        self.filter_bias = nn.Parameter(torch.zeros(1, n_filters))
-        self.hidden, self.hidden_bias = draw(n_filters, n_filters), nn.Parameter(torch.zeros(1, n_filters, 1))
-        self.output = draw(self.n_outputs, n_filters)
-        self.output_bias = nn.Parameter(torch.zeros(1, self.n_outputs, 1))
-
-    def member_logits(self, encoded: Tensor, labels: Tensor | None = None) -> Tensor:
-        padded = functional.pad(encoded, (0, self.filters.shape[2] - 1))
-        outputs = functional.conv1d(padded, self.filters.flatten(0, 1).mT, self.filter_bias.flatten())
-        pooled = outputs.relu().mean(dim=-1).T.unflatten(0, self.filter_bias.shape)
-        return self._head(pooled)[1].mT
-
-    @torch.no_grad()
-    def set_gradients(self, encoded: Tensor, labels: Tensor) -> Tensor:
-        """By hand: for so small a network, autograd's bookkeeping costs as much as the arithmetic."""
-        pooled, backward = pooled_convolution(encoded, self.filters.flatten(0, 1), self.filter_bias.flatten())
-        pooled = pooled.unflatten(0, self.filter_bias.shape)
-        hidden, logits = self._head(pooled)
-        log_proba = logits.log_softmax(dim=1)
-        targets = torch.diag(self.class_weight / len(labels))[:, labels]
-        of_logits = log_proba.exp().mul_(targets.sum(dim=0)).sub_(targets)
-        of_hidden = torch.bmm(self.output.mT, of_logits).mul_(hidden).mul_(1 - hidden)
-        of_filters, of_bias = backward(torch.bmm(self.hidden.mT, of_hidden).flatten(0, 1))
-        self.filters.grad, self.filter_bias.grad = of_filters.view_as(self.filters), of_bias.view_as(self.filter_bias)
-        self.hidden.grad, self.hidden_bias.grad = torch.bmm(of_hidden, pooled.mT), of_hidden.sum(2, keepdim=True)
-        self.output.grad, self.output_bias.grad = torch.bmm(of_logits, hidden.mT), of_logits.sum(2, keepdim=True)
-        return -log_proba.mul_(targets).sum(dim=(1, 2))
-
-    def _head(self, pooled: Tensor) -> tuple[Tensor, Tensor]:
-        """Hidden units and logits, each (n_members, n_units, n_windows)."""
-        hidden = torch.baddbmm(self.hidden_bias, self.hidden, pooled).sigmoid()
-        return hidden, torch.baddbmm(self.output_bias, self.output, hidden)
+    def forward(self, windows: Tensor) -> Tensor:  # type: ignore[override]
+        """Logits (n_windows, n_outputs) of windows (n_windows, n_chans, n_times)."""
+        return self.classify(self.encode(windows))
 
     def classify(self, encoded: Tensor) -> Tensor:
-        return self.member_logits(encoded)[0]
+        padded = functional.pad(encoded, (0, self.convolution.kernel_size[0] - 1))
+        pooled = self.convolution(padded).relu().mean(dim=-1)
+        return self.head(self.dense(pooled).sigmoid())
 
-    def member_state(self, member: int) -> dict[str, Tensor]:
-        return {name: value[member : member + 1] for name, value in self.state_dict().items()}
-
-    @classmethod
-    def stack(cls, networks: Sequence[Self]) -> Self:
-        stacked = copy.deepcopy(networks[0])
-        for name, _ in networks[0].named_parameters():
-            setattr(stacked, name, nn.Parameter(torch.cat([getattr(network, name) for network in networks])))
-        stacked.set_members(len(networks))
-        return stacked
-
-    def configure_optimizers(self) -> Any:
-        optimizer = torch.optim.SGD(
+    def make_optimizer(self) -> torch.optim.Optimizer:
+        return torch.optim.SGD(
             self.parameters(), self.lr, self.momentum, weight_decay=self.weight_decay, fused=self.can_fuse
         )
-        return [optimizer], [torch.optim.lr_scheduler.MultiStepLR(optimizer, self.milestones, gamma=0.5)]
+
+    def make_scheduler(self, optimizer: torch.optim.Optimizer) -> Any:
+        return torch.optim.lr_scheduler.MultiStepLR(optimizer, self.milestones, gamma=0.5)
 
     def scalp_maps(self, train: Windows) -> dict[str, np.ndarray]:
         """The filters' power per channel, weighed by the channel's power, as both shape the output."""
         sample = train.gather(np.linspace(0, len(train) - 1, min(len(train), 200)).astype(int))
-        power = (self.filters.detach()[0] ** 2).sum(dim=(0, 1)).numpy(force=True) * (sample**2).mean(axis=(0, 2))
+        power = self.convolution.weight.square().sum(dim=(0, 2)).numpy(force=True) * (sample**2).mean(axis=(0, 2))
         return {"CNN filter power": power / power.mean()}

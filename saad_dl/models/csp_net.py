@@ -10,9 +10,9 @@ from torch.nn import functional
 
 from saad_dl.baselines.fbcsp import DEFAULT_N_FILTERS, FBCSPDecoder, as_bands, fit_head, pattern_maps
 from saad_dl.errors import check_choice, check_number
-from saad_dl.models.band_filters import LearnableFilterbank
-from saad_dl.models.csp_layer import CSPLayer, full_precision, log_energy
-from saad_dl.models.network import Network
+from saad_dl.models.base import Batch, Network
+from saad_dl.models.layers.csp import CSPLayer, full_precision, log_energy
+from saad_dl.models.layers.filterbank import LearnableFilterbank
 from saad_dl.preprocessing.settings import check_band
 from saad_dl.preprocessing.windows import Windows
 
@@ -31,11 +31,17 @@ class CSPNet(Network):
         As for FB-CSP.
     band_lr
         Adam's rate for the band edges; 0 keeps them.
+
+    References
+    ----------
+    S. Geirnaert, T. Francart and A. Bertrand (2021). Fast EEG-based decoding of the directional focus of auditory
+    attention using common spatial patterns. IEEE Transactions on Biomedical Engineering, 68(5).
     """
 
     starts_fitted = True
     feature_mean: Tensor
     feature_std: Tensor
+    _labels: Tensor | None = None
 
     def __init__(
         self,
@@ -71,8 +77,39 @@ class CSPNet(Network):
         self.register_buffer("feature_std", torch.ones(self.csp.n_features))
         self.head = nn.Linear(self.csp.n_features, 1 if self.n_outputs == 2 else self.n_outputs)
 
+    def forward(self, windows: Tensor) -> Tensor:  # type: ignore[override]
+        """Logits (n_windows, n_outputs) of windows (n_windows, n_chans, n_times with context)."""
+        return self.classify(self.encode(windows))
+
+    def classify(self, encoded: Tensor) -> Tensor:
+        log_odds = self.head((self.log_energies(encoded, self._labels) - self.feature_mean) / self.feature_std)
+        if self.n_outputs == 2:
+            log_odds = torch.cat([-log_odds, log_odds], dim=1)
+        return functional.logsigmoid(log_odds)
+
+    def training_loss(self, batch: Batch) -> Tensor:
+        # A solved layer needs the labels, also below a subclass's `forward` or `classify`.
+        self._labels = batch[1]
+        try:
+            return super().training_loss(batch)
+        finally:
+            self._labels = None
+
+    def log_energies(self, windows: Tensor, labels: Tensor | None = None) -> Tensor:
+        """(n_windows, n_features)."""
+        with full_precision(windows.device):
+            n_windows, n_chans, length = windows.shape
+            if self.csp.mode == "solved" and self.training:
+                bands = self.filterbank(windows.reshape(1, -1, length))
+                return self.csp(bands.unflatten(1, (n_windows, n_chans)).transpose(0, 1), labels)
+            # Spatial and temporal filters commute, and there are far fewer outputs than channels.
+            mixed = self.csp.filters.flatten(0, 1) @ windows.transpose(1, 2).reshape(-1, n_chans).T
+            outputs = self.filterbank(mixed.view(self.csp.n_bands, -1, length))
+            return log_energy(outputs.unflatten(1, (-1, n_windows)).permute(2, 0, 1, 3))
+
     @torch.no_grad()
     def prepare(self, train: Windows) -> None:
+        """Start as FB-CSP with its LDA."""
         classical = FBCSPDecoder(self.start_bands_hz, self.csp.n_filters)
         bank = classical.fit_bank(train)
         if self.csp.mode == "learned":
@@ -88,33 +125,11 @@ class CSPNet(Network):
         for tensor, value in [*starts, (self.head.bias, intercept + coef @ mean)]:
             tensor.copy_(torch.from_numpy(value))
 
-    def log_energies(self, windows: Tensor, labels: Tensor | None = None) -> Tensor:
-        """(n_windows, n_features)."""
-        with full_precision(windows.device):
-            n_windows, n_chans, length = windows.shape
-            if self.csp.mode == "solved" and self.training:
-                bands = self.filterbank(windows.reshape(1, -1, length))
-                return self.csp(bands.unflatten(1, (n_windows, n_chans)).transpose(0, 1), labels)
-            # Spatial and temporal filters commute, and there are far fewer outputs than channels.
-            mixed = self.csp.filters.flatten(0, 1) @ windows.transpose(1, 2).reshape(-1, n_chans).T
-            outputs = self.filterbank(mixed.view(self.csp.n_bands, -1, length))
-            return log_energy(outputs.unflatten(1, (-1, n_windows)).permute(2, 0, 1, 3))
-
-    def member_logits(self, encoded: Tensor, labels: Tensor | None = None) -> Tensor:
-        log_odds = self.head((self.log_energies(encoded, labels) - self.feature_mean) / self.feature_std)
-        if self.n_outputs == 2:
-            log_odds = torch.cat([-log_odds, log_odds], dim=1)
-        return functional.logsigmoid(log_odds)[None]
-
-    def classify(self, encoded: Tensor) -> Tensor:
-        return self.member_logits(encoded)[0]
-
-    def configure_optimizers(self) -> Any:
-        groups: list[dict[str, Any]] = [
-            {"params": [*self.csp.parameters(), *self.head.parameters()]},
-            {"params": self.filterbank.parameters(), "lr": self.band_lr},
-        ]
-        return torch.optim.Adam(groups, self.lr, fused=self.can_fuse)
+    def parameter_groups(self) -> list[dict[str, Any]]:
+        edges = list(self.filterbank.parameters())
+        others = [parameter for parameter in self.parameters() if all(parameter is not edge for edge in edges)]
+        # Decay would pull every band towards the same frequencies.
+        return [{"params": others}, {"params": edges, "lr": self.band_lr, "weight_decay": 0.0}]
 
     def scalp_maps(self, train: Windows) -> dict[str, np.ndarray]:
         covariance = FBCSPDecoder(self.start_bands_hz, self.csp.n_filters).fit_bank(train).covariances.mean(axis=0)

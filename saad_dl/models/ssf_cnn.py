@@ -1,5 +1,6 @@
 """The SSF-CNN of Cai et al. (2021): a convolutional network on maps of alpha power."""
 
+from collections import OrderedDict
 from collections.abc import Sequence
 from typing import Any
 
@@ -9,9 +10,10 @@ from torch import Tensor, nn
 
 from saad_dl.errors import UserError, check_number, check_switch
 from saad_dl.features.topomaps import band_basis, interpolation_matrix
-from saad_dl.models.map_layers import Dropout, PooledMapConvolution, WideLinear
-from saad_dl.models.network import Network
-from saad_dl.models.rmsprop import RMSprop
+from saad_dl.models.base import Network
+from saad_dl.models.layers.csp import full_precision
+from saad_dl.models.layers.dropout import Dropout
+from saad_dl.models.optimizers import RMSprop
 from saad_dl.preprocessing.settings import check_band
 from saad_dl.preprocessing.windows import Windows
 
@@ -30,8 +32,14 @@ class SSFCNN(Network):
         Take the logarithm, which the paper does not. It comes before the interpolation, which overshoots zero.
     l2, lr_decay
         The penalty on the convolution's kernel, and Keras's decay of RMSprop's rate.
+
+    References
+    ----------
+    S. Cai, P. Sun, T. Schultz and H. Li (2021). Low-latency auditory spatial attention detection based on
+    spectro-spatial features from EEG. IEEE EMBC.
     """
 
+    optimizer_keys = ("lr_decay",)
     basis: Tensor
     interpolation: Tensor
     centre: Tensor
@@ -83,23 +91,29 @@ class SSFCNN(Network):
         for name, value in (("centre", 0.0), ("spread", 1.0), ("floor", 1e-12)):
             self.register_buffer(name, torch.tensor(value))
 
-        self.convolution = PooledMapConvolution(map_size, n_filters)
+        self.convolution = nn.Sequential(
+            OrderedDict(
+                convolution=nn.Conv2d(1, n_filters, 3, padding=1),
+                norm=nn.BatchNorm2d(n_filters),
+                relu=nn.ReLU(),
+                pool=nn.AvgPool2d(2),
+            )
+        )
         self.dense = nn.Sequential(
             Dropout(conv_dropout),
-            *(WideLinear(n_filters * (map_size // 2) ** 2, n_hidden), nn.BatchNorm1d(n_hidden), nn.ReLU()),
+            nn.Linear(n_filters * (map_size // 2) ** 2, n_hidden),
+            nn.BatchNorm1d(n_hidden),
+            nn.ReLU(),
             nn.Dropout(dense_dropout),
-            *(nn.Linear(n_hidden, 32), nn.BatchNorm1d(32), nn.ReLU()),
+            nn.Linear(n_hidden, 32),
+            nn.BatchNorm1d(32),
+            nn.ReLU(),
             nn.Linear(32, self.n_outputs),
         )
 
-    def prepare(self, train: Windows) -> None:
-        power = torch.cat([self._power(torch.from_numpy(chunk)) for chunk in train.chunks()])[:, self.placed]
-        # The reference electrode can have no power at all.
-        self.floor.fill_(1e-3 * power.median().item() + 1e-30)
-        if self.log_power:
-            power = (power + self.floor).log()
-            self.centre.fill_(power.mean())
-        self.spread.fill_((power - self.centre).square().mean().sqrt() + 1e-30)
+    def forward(self, windows: Tensor) -> Tensor:
+        """Logits (n_windows, n_outputs) of windows (n_windows, n_chans, n_times)."""
+        return self.classify(self.encode(windows))
 
     def encode(self, windows: Tensor) -> Tensor:
         """Scaled band power (n_windows, n_chans)."""
@@ -111,13 +125,29 @@ class SSFCNN(Network):
         return (encoded @ self.interpolation).view(-1, self.map_size, self.map_size)
 
     def classify(self, encoded: Tensor) -> Tensor:
-        return self.dense(self.convolution(self.maps(encoded)).flatten(1))
+        features = self.convolution(self.maps(encoded)[:, None])
+        # Flattened with the filters last, as Keras does.
+        return self.dense(features.permute(0, 2, 3, 1).flatten(1))
+
+    def prepare(self, train: Windows) -> None:
+        """The shift and scale of the powers."""
+        power = torch.cat([self._power(torch.from_numpy(chunk).to(self.basis)) for chunk in train.chunks()])[
+            :, self.placed
+        ]
+        # The reference electrode can have no power at all.
+        self.floor.fill_(1e-3 * power.median().item() + 1e-30)
+        if self.log_power:
+            power = (power + self.floor).log()
+            self.centre.fill_(power.mean())
+        self.spread.fill_((power - self.centre).square().mean().sqrt() + 1e-30)
 
     def penalty(self) -> Tensor:
-        return self.l2 * self.convolution.convolution.weight.square().sum()
+        return self.l2 * self.convolution.get_parameter("convolution.weight").square().sum()
 
-    def configure_optimizers(self) -> Any:
-        return RMSprop(self.parameters(), self.lr, decay=self.lr_decay, fused=self.can_fuse)
+    def make_optimizer(self) -> torch.optim.Optimizer:
+        return RMSprop(
+            self.parameters(), self.lr, decay=self.lr_decay, weight_decay=self.weight_decay, fused=self.can_fuse
+        )
 
     def scalp_maps(self, train: Windows) -> dict[str, np.ndarray]:
         """Each class's mean map as its difference from the mean of the classes, which would otherwise hide it."""
@@ -128,4 +158,5 @@ class SSFCNN(Network):
         return dict(zip(titles, means - means.mean(axis=0), strict=True))
 
     def _power(self, windows: Tensor) -> Tensor:
-        return (windows @ self.basis).square().sum(dim=-1)
+        with full_precision(windows.device):
+            return (windows @ self.basis).square().sum(dim=-1)

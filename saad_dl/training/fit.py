@@ -1,8 +1,10 @@
 """One fit under Lightning's Trainer, quiet, seeded and resumable."""
 
+import copy
 import logging
 import pickle
 import signal
+import tempfile
 import threading
 import time
 import warnings
@@ -18,18 +20,34 @@ import torch
 from lightning_fabric.plugins.environments import ClusterEnvironment
 from lightning_fabric.utilities.apply_func import move_data_to_device
 from lightning_fabric.utilities.exceptions import MisconfigurationException
+from pytorch_lightning.callbacks import Checkpoint, ProgressBar
+from pytorch_lightning.loggers import CSVLogger
 from pytorch_lightning.utilities.exceptions import SIGTERMException
 
 from saad_dl.decoding import FitContext
 from saad_dl.errors import UserError
-from saad_dl.models.network import Network
+from saad_dl.models.base import Network
+from saad_dl.models.cnn import CNN
+from saad_dl.models.ssf_cnn import SSFCNN
 from saad_dl.preprocessing.windows import Windows
-from saad_dl.training.batches import Batches
+from saad_dl.training.batches import Batches, WindowDataModule
 from saad_dl.training.best_epoch import BestEpoch
+from saad_dl.training.fast_cnn import StackedCNN
+from saad_dl.training.fast_ssf_cnn import speed_up
+from saad_dl.training.hooks import (
+    can_encode_once,
+    has_fast_path,
+    is_users_own,
+    lightning_module,
+    plain_because,
+    withdraw_hooks,
+)
 from saad_dl.training.ranks import DDP_NAMES, OwnEnvironment, Rank, RanksStrategy, check_one_node, run_on_ranks
 
 logger = logging.getLogger(__name__)
 
+_OF_VALIDATION = ("val_loss", "val_accuracy")
+_NO_WINDOW = "exists. Raise split.val_fraction, or monitor train_loss."
 _TRAINER_DEFAULTS = {
     "accelerator": "auto",
     "devices": 1,
@@ -45,13 +63,15 @@ _TRAINER_DEFAULTS = {
 
 @contextmanager
 def quiet_lightning() -> Iterator[None]:
-    """Hide Lightning's notes and advice, which would repeat for every fit."""
-    loggers = [logging.getLogger(name) for name in ("pytorch_lightning", "lightning_fabric")]
+    """Hide Lightning's notes and advice, which would repeat for every fit. Callbacks and profilers still speak."""
+    wanted = {"pytorch_lightning": logging.ERROR, "lightning_fabric": logging.ERROR}
+    wanted |= {f"pytorch_lightning.{name}": logging.INFO for name in ("callbacks", "profilers")}
+    loggers = [logging.getLogger(name) for name in wanted]
     levels = [each.level for each in loggers]
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", module=r"(pytorch_lightning|lightning_fabric|lightning_utilities)\b")
         for each in loggers:
-            each.setLevel(logging.ERROR)
+            each.setLevel(wanted[each.name])
         try:
             yield
         finally:
@@ -131,44 +151,100 @@ class _KeepSigterm(pl.Callback):
 
 
 def train_network(
-    network: Network, train: Windows, val: Windows, seeds: Sequence[int], context: FitContext
+    network: Network | StackedCNN, train: Windows, val: Windows, seeds: Sequence[int], context: FitContext
 ) -> tuple[list[dict[str, Any]], torch.device]:
-    """Train the members. Returns `BestEpoch.members` and the device to predict on."""
-    fit = partial(_fit, network, train, val, seeds, _usable(context.checkpoint))
-    if context.trainer.get("devices") not in (None, 1):
-        trainer = make_trainer(context.trainer)
-        if trainer.num_devices > 1:
-            each = partial(fit, replace(context, on_epoch=None))
-            return run_on_ranks(each, trainer.num_devices, context.on_epoch)[0]
-    return fit(context, None)
+    """Train a prepared network, or a stack of them. Returns `BestEpoch.members` and the device to predict on."""
+    networks = network.networks if isinstance(network, StackedCNN) else [network]
+    fit = partial(_fit, networks, train, val, seeds)
+    with tempfile.TemporaryDirectory() as scratch:
+        context = replace(context, log_dir=context.log_dir or Path(scratch))
+        if context.trainer.get("devices") not in (None, 1):
+            trainer = make_trainer(context.trainer)
+            if trainer.num_devices > 1:
+                each = partial(fit, replace(context, on_epoch=None))
+                return run_on_ranks(each, trainer.num_devices, context.on_epoch)[0]
+        return fit(context, None)
 
 
 def _fit(
-    network: Network,
+    networks: Sequence[Network],
     train: Windows,
     val: Windows,
     seeds: Sequence[int],
-    resume: Path | None,
     context: FitContext,
     rank: Rank | None,
 ) -> tuple[list[dict[str, Any]], torch.device]:
-    # Members share their batches, so a seed gives the same result whichever others train beside it.
-    order_seed = 0 if network.stackable else seeds[0]
-    given = {key for key, value in context.trainer.items() if value is not None}
-    # A subclass that changes the forward pass would not match the gradients that it inherits.
-    plain = (
-        "set_gradients" in vars(type(network)) and rank is None and given <= {"accelerator", "devices", "max_epochs"}
-    )
-    batches = Batches(train, network, order_seed, network.steps_per_loop if plain else 1)
-    val_batches = Batches(val, network) if len(val) else None
-    best = BestEpoch(seeds, val_batches, rank.report if rank else context.on_epoch)
+    network = networks[0]
+    is_fast = has_fast_path(type(network)) and not plain_because(type(network), context)
+    is_stacked = is_fast and isinstance(network, CNN)
+    if is_fast and isinstance(network, SSFCNN):
+        speed_up(network)
+    module = StackedCNN(networks) if is_stacked else lightning_module(network)  # type: ignore[arg-type]
+    data = WindowDataModule(network, train, val, seed=seeds[0], augment=context.augment)
+    data.on_device, data.encodes = True, can_encode_once(network, context)
+
+    best = BestEpoch(seeds, None, rank.report if rank else context.on_epoch, None if is_stacked else network)
     saving = [LastEpoch(context.checkpoint, context.checkpoint_every_s)] if context.checkpoint else []
-    trainer = make_trainer(context.trainer, [_KeepSigterm(), best, *saving], rank)
-    if val_batches is None:
+    trainer = make_trainer(_with_callbacks(module, context, is_stacked), [_KeepSigterm(), best, *saving], rank)
+    data.trainer = trainer
+    best.val = data.val_dataloader() if len(val) else None
+    sources: dict[str, Any] = {"datamodule": data}
+    if is_stacked:
+        # Several steps per loop only where no trainer setting could tell the difference.
+        given = {key for key, value in context.trainer.items() if value is not None}
+        grouped = CNN.steps_per_loop if rank is None and given <= {"accelerator", "devices", "max_epochs"} else 1
+        network.trainer = trainer
+        sources = {"train_dataloaders": Batches(train, network, 0, grouped), "val_dataloaders": best.val}
+    if not len(val):
         trainer.limit_val_batches = 0
+        if any(getattr(callback, "monitor", None) in _OF_VALIDATION for callback in trainer.callbacks):  # type: ignore[attr-defined]
+            raise UserError(f"callbacks: one monitors the validation, but no validation window {_NO_WINDOW}")
+        if context.scheduler and context.scheduler.get("monitor") in _OF_VALIDATION:
+            raise UserError(f"scheduler.monitor={context.scheduler['monitor']}, but no validation window {_NO_WINDOW}")
+    if context.compile:
+        module.compile()
     try:
-        with quiet_lightning():
-            trainer.fit(network, batches, val_batches, ckpt_path=resume, weights_only=True)
+        with quiet_lightning(), _usual_exits():
+            trainer.fit(module, **sources, ckpt_path=_usable(context.checkpoint, module), weights_only=True)
+        # Lightning skips this hook when no epoch is left to train.
+        best.on_train_end(trainer, module)
+        return move_data_to_device(best.members, "cpu") if rank else best.members, trainer.strategy.root_device
+    except RuntimeError as error:
+        if context.compile and type(error).__module__.startswith(("torch._dynamo", "torch._inductor")):
+            raise UserError(f"compile=true: {str(error).splitlines()[0]}. Set compile=false.") from error
+        raise
+    finally:
+        # A trainer is full of cycles, so what it reaches would stay on the device until the next collection.
+        data.release()
+        best.release()
+        if is_stacked:
+            sources["train_dataloaders"].dataset.release()
+        module._compiled_call_impl = None
+        network.trainer = None
+        withdraw_hooks(network)
+
+
+def _with_callbacks(module: pl.LightningModule, context: FitContext, is_stacked: bool) -> dict[str, Any]:
+    """The trainer's settings with the user's callbacks, and with the logger and switches that those need."""
+    settings = {key: value for key, value in context.trainer.items() if value is not None}
+    given = [*context.callbacks, *_as_list(settings.get("callbacks"))]
+    # What one fit teaches a callback, such as the best score so far, must not reach the next.
+    settings["callbacks"] = [copy.deepcopy(callback) if callback.state_dict() else callback for callback in given]
+    every = [*given, *_as_list(module.configure_callbacks())]
+    if not settings.get("barebones"):
+        if every or (not is_stacked and is_users_own(module)):
+            settings.setdefault("logger", CSVLogger(str(context.log_dir), name=""))
+        if every or settings.get("profiler") or settings.get("enable_checkpointing"):
+            settings.setdefault("default_root_dir", context.log_dir)
+    for switch, kind in (("enable_checkpointing", Checkpoint), ("enable_progress_bar", ProgressBar)):
+        settings.setdefault(switch, any(isinstance(callback, kind) for callback in given))
+    return settings
+
+
+@contextmanager
+def _usual_exits() -> Iterator[None]:
+    try:
+        yield
     except SIGTERMException:
         raise SystemExit(128 + signal.SIGTERM) from None
     except SystemExit as error:
@@ -176,17 +252,17 @@ def _fit(
         if isinstance(error.__context__, KeyboardInterrupt):
             raise error.__context__ from None
         raise
-    # Lightning skips this hook when no epoch is left to train.
-    best.on_train_end(trainer, network)
-    return move_data_to_device(best.members, "cpu") if rank else best.members, trainer.strategy.root_device
+    except MisconfigurationException as error:
+        raise UserError(f"Lightning refuses this training: {error}") from error
 
 
-def _usable(checkpoint: Path | None) -> Path | None:
+def _usable(checkpoint: Path | None, module: pl.LightningModule) -> Path | None:
     if checkpoint is None or not checkpoint.exists():
         return None
     try:
-        torch.load(checkpoint, "cpu", weights_only=True, mmap=True)
-    except (RuntimeError, OSError, EOFError, pickle.UnpicklingError):
+        saved = torch.load(checkpoint, "cpu", weights_only=True, mmap=True)["state_dict"]
+    except (RuntimeError, OSError, EOFError, KeyError, pickle.UnpicklingError):
         logger.warning("A checkpoint was damaged, so its fit started again.")
         return None
-    return checkpoint
+    # The fast path's optimiser state does not fit the plain one's parameters.
+    return checkpoint if saved.keys() & module.state_dict().keys() else None

@@ -8,8 +8,8 @@ from saad_dl.baselines.fbcsp import FBCSPDecoder
 from saad_dl.decoding import FitContext
 from saad_dl.features.filterbank import GEIRNAERT_BANDS_HZ, Filterbank
 from saad_dl.models import CSPLayer, CSPNet
-from saad_dl.models.band_filters import LearnableFilterbank
-from saad_dl.models.eigenproblem import solve_csp
+from saad_dl.models.layers.csp import solve_csp
+from saad_dl.models.layers.filterbank import LearnableFilterbank
 from saad_dl.training.adapter import NetworkDecoder
 from tests.small import accuracy, fold_windows, small_trials, windows_of
 

@@ -8,7 +8,7 @@ from torch.utils._pytree import tree_leaves
 
 from saad_dl.config.compose import compose_settings, set_key
 from saad_dl.errors import UserError
-from saad_dl.models.plain import PlainNetwork
+from saad_dl.models.base import Batch, Network, PlainNetwork
 from saad_dl.runs.jobs import FoldData
 from saad_dl.runs.plan import make_plan
 from saad_dl.training import batches
@@ -48,9 +48,12 @@ def step_on_meta(network, windows):
     index, labels = torch.arange(8).to("meta"), torch.from_numpy(windows.y[:8]).to("meta")
     with OneDevice():
         encoded = batches.make_gather(windows, network)(index)
-        network.training_step((encoded, labels)).backward()
+        network.training_step(
+            Batch((encoded, labels), is_encoded=type(network).encode is not Network.encode)
+        ).backward()
         optimizers.step()
-        logits = network.eval()(torch.from_numpy(windows.gather(np.arange(8), *network.context)).to("meta"))
+        forward = network.eval() if isinstance(network, Network) else lambda x: network.member_logits(x)[0]
+        logits = forward(torch.from_numpy(windows.gather(np.arange(8), *network.context)).to("meta"))
     assert logits.is_meta and logits.shape == (8, 2)
     assert all(parameter.grad.is_meta for parameter in network.parameters() if parameter.requires_grad)
 

@@ -1,10 +1,26 @@
-"""The SSF-CNN's layers, each equal to torch's own but with fewer passes over memory."""
+"""The SSF-CNN's fast path: layers that equal torch's own, with fewer passes over memory."""
 
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 from torch.nn import functional
+
+from saad_dl.models.layers.csp import full_precision
+from saad_dl.models.ssf_cnn import SSFCNN
+
+
+def speed_up(network: SSFCNN) -> None:
+    """Swap the two costly layers for quicker ones on the same parameters, so that the state stays as it is."""
+    plain = network.convolution
+    # The new layers' own starting weights are thrown away, and must not cost random numbers or time.
+    with torch.device("meta"):
+        wide = WideLinear(1, 1)
+    with torch.random.fork_rng(devices=[]):
+        folded = _FoldedBlock(network.map_size, 1).to(network.device)
+    folded.convolution, folded.norm = plain.convolution, plain.norm  # type: ignore[assignment]
+    vars(wide).update(vars(network.dense[1]))
+    network.convolution, network.dense[1] = folded.train(plain.training), wide  # type: ignore[assignment]
 
 
 class PooledMapConvolution(nn.Module):
@@ -29,7 +45,7 @@ class PooledMapConvolution(nn.Module):
         n_maps, size, _ = maps.shape
         kernel, bias, norm = self.convolution.weight.flatten(1), self.convolution.bias, self.norm
         assert bias is not None and norm.running_mean is not None and norm.running_var is not None
-        with torch.autocast(maps.device.type if maps.device.type != "meta" else "cpu", enabled=False):
+        with full_precision(maps.device):
             padded = functional.pad(maps.detach().to(kernel.dtype), (1, 1, 1, 1)).flatten(1)
             patches = padded.T.contiguous().index_select(0, self.pixels).view(9, -1)
             if self.training:
@@ -47,6 +63,13 @@ class PooledMapConvolution(nn.Module):
             scale = norm.weight * (variance + norm.eps).rsqrt()
             pooled = _RectifyAndPool.apply(patches, kernel * scale[:, None] / 4, (offset * scale + norm.bias) / 4)
         return pooled.view(size // 2, size // 2, n_maps, -1).permute(2, 0, 1, 3)
+
+
+class _FoldedBlock(PooledMapConvolution):
+    """With the shapes of torch's layers: (n_maps, 1, size, size) to (n_maps, n_filters, size / 2, size / 2)."""
+
+    def forward(self, maps: Tensor) -> Tensor:
+        return super().forward(maps[:, 0]).permute(0, 3, 1, 2)
 
 
 class _RectifyAndPool(torch.autograd.Function):
@@ -79,18 +102,3 @@ class WideLinear(nn.Linear):
             return super().forward(x)
         image = self.weight[None, None].permute(0, 3, 1, 2)
         return functional.conv2d(image, x[:, :, None, None])[0, :, 0] + self.bias
-
-
-class Dropout(nn.Module):
-    """Dropout that cuts four 16-bit draws from each random number; drawing is most of its cost on a CPU."""
-
-    def __init__(self, p: float) -> None:
-        super().__init__()
-        self.n_dropped = round(p * 2**16)
-
-    def forward(self, x: Tensor) -> Tensor:
-        if not self.training or not self.n_dropped:
-            return x
-        draws = torch.empty(-(-x.numel() // 4), dtype=torch.int64, device=x.device).random_(-(2**63), None)
-        kept = draws.view(torch.int16)[: x.numel()].view(x.shape) >= self.n_dropped - 2**15
-        return x * kept.view(torch.uint8).to(x.dtype).mul_(2**16 / (2**16 - self.n_dropped))

@@ -1,0 +1,1 @@
+"""Layers that several networks share, and that work in any other."""

@@ -1,0 +1,113 @@
+"""Optimisers and schedulers from their settings, and Keras's RMSprop."""
+
+import inspect
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.optim.adam import adam
+from torch.optim.lr_scheduler import LRScheduler, ReduceLROnPlateau
+
+from saad_dl.decoding.targets import import_target
+from saad_dl.errors import UserError, check_choice
+
+
+def build_optimizer(
+    config: Mapping[str, Any], parameters: Iterable[Any], lr: float, weight_decay: float
+) -> torch.optim.Optimizer:
+    """The optimiser that `config["_target_"]` names, with the config's other keys as arguments."""
+    optimizer_class, arguments = _class_and_arguments("optimizer", config, torch.optim.Optimizer)
+    arguments |= {"lr": lr} | ({"weight_decay": weight_decay} if weight_decay or "weight_decay" in arguments else {})
+    return _construct("optimizer", optimizer_class, parameters, arguments)
+
+
+def build_scheduler(
+    config: Mapping[str, Any], optimizer: torch.optim.Optimizer, n_epochs: Callable[[], int], n_steps: Callable[[], int]
+) -> dict[str, Any]:
+    """Lightning's dictionary for the scheduler that `config["_target_"]` names.
+
+    `interval`, `frequency` and `monitor` go to Lightning. A `T_max` or `total_steps` of None is the length of the
+    training, and a `max_lr` of None the optimiser's rate.
+    """
+    scheduler_class, arguments = _class_and_arguments("scheduler", config, LRScheduler)
+    when = {key: arguments.pop(key) for key in ("interval", "frequency", "monitor") if key in arguments}
+    check_choice("scheduler.interval", when.setdefault("interval", "epoch"), ["epoch", "step"])
+    if issubclass(scheduler_class, ReduceLROnPlateau):
+        when.setdefault("monitor", "val_loss")
+    for key in ("T_max", "total_steps"):
+        if arguments.get(key, 0) is None:
+            arguments[key] = n_steps() if when["interval"] == "step" else max(n_epochs(), 1)
+    if arguments.get("max_lr", 0) is None:
+        arguments["max_lr"] = [group["lr"] for group in optimizer.param_groups]
+    if arguments.get("cycle_momentum", False) is None:
+        arguments["cycle_momentum"] = bool(optimizer.defaults.get("momentum") or "betas" in optimizer.defaults)
+    return {"scheduler": _construct("scheduler", scheduler_class, optimizer, arguments), **when}
+
+
+def _class_and_arguments(key: str, config: Mapping[str, Any], base: type) -> tuple[type, dict[str, Any]]:
+    # A checkpoint holds these settings, so they must not be able to call just anything.
+    target = import_target(config.get("_target_", ""))
+    if not (inspect.isclass(target) and issubclass(target, base)):
+        raise UserError(f"{key}._target_: {config['_target_']} is not a subclass of torch's {base.__name__}.")
+    return target, {name: value for name, value in config.items() if name not in ("_target_", "_partial_", "name")}
+
+
+def _construct(key: str, target: type, first: Any, arguments: Mapping[str, Any]) -> Any:
+    try:
+        return target(first, **arguments)
+    except (TypeError, ValueError) as error:
+        raise UserError(f"{key}: cannot build {target.__name__}: {error}") from error
+
+
+class RMSprop(torch.optim.Optimizer):
+    """RMSprop whose rate is `lr / (1 + decay * step)`, as in Keras.
+
+    Adam without momentum and without bias correction is RMSprop, and torch has a fused kernel for Adam only.
+    For the SSF-CNN's four million weights, the unfused update costs more than the rest of a step.
+    """
+
+    def __init__(
+        self,
+        parameters: Iterable[Tensor],
+        lr: float,
+        rho: float = 0.9,
+        eps: float = 1e-7,
+        decay: float = 0.0,
+        fused: bool = True,
+        weight_decay: float = 0.0,
+    ) -> None:
+        defaults = {"lr": lr, "rho": rho, "eps": eps, "decay": decay, "weight_decay": weight_decay, "n_steps": 0}
+        super().__init__(parameters, defaults)
+        self.fused = fused
+
+    def step(self, closure: Callable[[], Any] | None = None) -> Any:
+        with torch.enable_grad():
+            loss = closure() if closure else None
+        for group in self.param_groups:
+            parameters = [parameter for parameter in group["params"] if parameter.grad is not None]
+            for parameter in parameters:
+                if not self.state[parameter]:
+                    # So many steps make the bias correction exactly 1.
+                    step = torch.full((), 1e6, device=parameter.device if self.fused else "cpu")
+                    self.state[parameter] = {"square": torch.zeros_like(parameter), "step": step}
+                if self.fused:
+                    self.state[parameter]["step"] = self.state[parameter]["step"].to(parameter.device)
+            gradients = [parameter.grad for parameter in parameters]
+            squares, steps = ([self.state[p][name] for p in parameters] for name in ("square", "step"))
+            with torch.no_grad():
+                # Without momentum the first moment is the gradient, which therefore serves as its storage.
+                adam(
+                    *(parameters, gradients, gradients, squares, [], steps),
+                    fused=self.fused,
+                    foreach=False,
+                    amsgrad=False,
+                    beta1=0.0,
+                    beta2=group["rho"],
+                    lr=group["lr"] / (1 + group["decay"] * group["n_steps"]),
+                    weight_decay=group.get("weight_decay", 0.0),
+                    eps=group["eps"],
+                    maximize=False,
+                )
+            group["n_steps"] += 1
+        return loss

@@ -1,0 +1,121 @@
+"""Which hooks are a user's own, what that rules out, and the hooks that a user's Lightning module is lent."""
+
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any
+
+import pytorch_lightning as pl
+from torch import Tensor, nn
+from torchmetrics.functional.classification import multiclass_accuracy
+
+from saad_dl.decoding import FitContext
+from saad_dl.models.base import Network, PlainNetwork
+from saad_dl.models.cnn import CNN
+from saad_dl.models.ssf_cnn import SSFCNN
+
+# Methods that never see a batch.
+_BLIND_TO_BATCHES = {
+    *("encode", "classify", "prepare", "penalty", "batch_extras", "scalp_maps", "caveats"),
+    *("parameter_groups", "make_optimizer", "make_scheduler", "configure_optimizers"),
+}
+
+
+def defines(module: nn.Module | type, name: str) -> bool:
+    """Whether a module or its class has a hook that is neither Lightning's empty one nor `Network`'s."""
+    hook = getattr(module if isinstance(module, type) else type(module), name, None)
+    return hook not in (None, getattr(Network, name), getattr(pl.LightningModule, name, None))
+
+
+def _users_hooks(module_class: type) -> set[str]:
+    theirs = [each for each in module_class.__mro__ if each not in Network.__mro__]
+    names = {name for each in theirs if not each.__module__.startswith("saad_dl.") for name in vars(each)}
+    return {name for name in names if not name.startswith("__") and callable(getattr(Network, name, None))}
+
+
+def is_users_own(module: pl.LightningModule) -> bool:
+    """Whether a user's code takes part in the steps, and so may log."""
+    return bool(_users_hooks(type(module)) - _BLIND_TO_BATCHES - {"forward"})
+
+
+def _watchers(context: FitContext) -> str | None:
+    """A setting that looks at the module or its batches."""
+    keys = [
+        f"trainer.{key}"
+        for key in ("callbacks", "logger", "enable_checkpointing", "plugins")
+        if context.trainer.get(key)
+    ]
+    return next(iter(keys + [key for key in ("callbacks", "compile") if getattr(context, key)]), None)
+
+
+def has_fast_path(module_class: type) -> bool:
+    """Whether this is a network with a fast path, or derives from one."""
+    return issubclass(module_class, CNN | SSFCNN)
+
+
+def plain_because(module_class: type, context: FitContext) -> str | None:
+    """Why the fast path is not known to equal the plain one here, if it is not."""
+    if module_class not in (CNN, SSFCNN):
+        return "it is a subclass"
+    recipe = [key for key in ("optimizer", "scheduler", "augment") if module_class is CNN and getattr(context, key)]
+    key = _watchers(context) or next(iter(recipe), None)
+    return key and f"{key} is set"
+
+
+def can_encode_once(network: Network, context: FitContext) -> bool:
+    """Whether batches may hold encoded windows, because nothing but the network's known steps will see them."""
+    splits_its_work = defines(network, "encode") and defines(network, "classify")
+    return splits_its_work and not _watchers(context) and _users_hooks(type(network)) <= _BLIND_TO_BATCHES
+
+
+def lightning_module(network: Network) -> pl.LightningModule:
+    """What a trainer fits: the network, or the user's Lightning module inside it, lent the hooks that it lacks."""
+    module = network.module if isinstance(network, PlainNetwork) else None
+    if not isinstance(module, pl.LightningModule):
+        return network
+    for name, hook in _LENT.items():
+        if not defines(module, name):
+            vars(module)[name] = partial(hook, network)
+    return module
+
+
+def withdraw_hooks(network: Network) -> None:
+    """Undo `lightning_module`."""
+    attributes = vars(network.module) if isinstance(network, PlainNetwork) else {}
+    for name, hook in _LENT.items():
+        if getattr(attributes.get(name), "func", None) is hook:
+            del attributes[name]
+
+
+def _training_step(network: Any, batch: Sequence[Tensor], batch_idx: int = 0) -> Tensor:
+    loss = network.training_loss(batch)
+    network.module.log("train_loss", loss, on_step=False, on_epoch=True, prog_bar=True, batch_size=len(batch[1]))
+    return loss
+
+
+def _scoring_step(network: Any, batch: Sequence[Tensor], batch_idx: int = 0) -> Tensor:
+    logits, labels, module = network.batch_logits(batch), batch[1], network.module
+    stage = "test" if module.trainer.testing else "val"
+    scores = {
+        f"{stage}_loss": network.cross_entropy(logits, labels).mean(),
+        f"{stage}_accuracy": multiclass_accuracy(logits, labels, network.n_outputs, "micro", validate_args=False),
+    }
+    module.log_dict(scores, prog_bar=True, batch_size=len(labels), sync_dist=True)
+    return logits
+
+
+def _predict_step(network: Any, batch: Sequence[Tensor], batch_idx: int = 0) -> Tensor:
+    return network.predict_step(batch)
+
+
+def _configure_optimizers(network: Any) -> Any:
+    network.trainer = network.module.trainer
+    return network.configure_optimizers()
+
+
+_LENT: dict[str, Callable[..., Any]] = {
+    "training_step": _training_step,
+    "validation_step": _scoring_step,
+    "test_step": _scoring_step,
+    "predict_step": _predict_step,
+    "configure_optimizers": _configure_optimizers,
+}
