@@ -5,7 +5,6 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from saad_dl.analysis import summaries
@@ -15,8 +14,8 @@ from saad_dl.analysis.score_sequences import ScoreSequences, classes_in
 from saad_dl.analysis.smoothed import SMOOTHING_COLUMNS, SmoothingSettings, check_smoothing, smoothing_rows, trace_rows
 from saad_dl.analysis.summaries import mixed_table, paired_table
 from saad_dl.data.trial import natural_key
-from saad_dl.errors import UserError
-from saad_dl.metrics import score_table
+from saad_dl.errors import UserError, check_choice
+from saad_dl.metrics.accuracy import SCORE_COLUMNS, SCORE_KEYS, nearest_to_one_second, subject_scores
 from saad_dl.progress import track
 
 logger = logging.getLogger(__name__)
@@ -36,6 +35,7 @@ def analyse(
     published: list[dict] | None = None,
     warnings: Sequence[str] = (),
     title: str = "",
+    level: str = "permutation",
 ) -> Results:
     """Score, smooth and test the predictions of one or more models.
 
@@ -57,16 +57,22 @@ def analyse(
     published
         `{model, window_s, metric, statistic, value, source}`, with `smoother` or `condition` if they apply.
         Accuracies are fractions. They are never set beside simulated results.
+    level
+        The threshold that figures draw: "permutation", or the papers' "binomial". Verdicts always use the first.
     """
+    check_choice("level", level, ("permutation", "binomial"))
     models = _described(predictions, models)
     names = [info.name for info in models]
     predictions = _indexed(predictions, names)
     classes = {model: classes_in(rows) for model, rows in predictions.groupby("model", observed=True)}
     settings = check_smoothing(smoothing, max(map(len, classes.values())))
 
-    scores = score_table(predictions, {info.name: info.alpha for info in models})
-    scores = scores.sort_values("model", key=lambda column: column.map(names.index), kind="stable", ignore_index=True)
-    results = Results(title, models, _shown_windows(scores), scores, summaries.summary_table(scores))
+    tested = subject_scores(predictions, {info.name: info.design for info in models})
+    tested = tested.sort_values("model", key=lambda column: column.map(names.index), kind="stable", ignore_index=True)
+    scores = tested[SCORE_COLUMNS]
+    results = Results(title, models, _shown_windows(scores), scores, summaries.summary_table(tested), level=level)
+    untestable = tested.rename(columns={"untestable": "reason"}).dropna(subset="reason")
+    results.untestable = untestable[[*SCORE_KEYS, "n_units", "reason"]]
     results.warnings, results.audit = list(dict.fromkeys(warnings)), audit or {}
     results.mesd = summaries.mesd_table(scores, {model: len(found) for model, found in classes.items()})
     results.mesd_summary = summaries.mesd_summary(results.mesd)
@@ -135,7 +141,7 @@ def _shown_windows(scores: pd.DataFrame) -> dict[str, float]:
     """The length nearest to 1 s among those that all models have, or else among each model's own."""
     lengths = scores.groupby("model", sort=False)["window_s"].agg(set)
     common = set.intersection(*lengths)
-    return {model: min(sorted(common or own), key=lambda length: abs(np.log(length))) for model, own in lengths.items()}
+    return {model: nearest_to_one_second(common or own) for model, own in lengths.items()}
 
 
 def _add_sequences(

@@ -5,12 +5,31 @@ import pandas as pd
 
 from saad_dl.analysis.results import Results
 from saad_dl.analysis.score_sequences import UNFITTED
+from saad_dl.data.trial import listed
+from saad_dl.metrics.accuracy import SHARED_TRIALS, TEST_LABELS, TOO_FEW_TRIALS
 from saad_dl.metrics.statistics import ENOUGH_SUBJECTS
 
-# Above this, neighbouring scores are too alike for the HMM's and the binomial test's independence.
+# Above this, neighbouring scores are too alike for the HMM's independence.
 _DEPENDENT = 0.3
 # The gap between plain and balanced accuracy beyond which the plain one misleads.
 _IMBALANCE = 0.05
+# For each reason, the finding's sentence and the note's.
+_UNTESTABLE = {
+    TOO_FEW_TRIALS: (
+        "There are too few trials for any result to be significant.",
+        "There are too few trials for any result of {} to be significant. Trials, or blocks of one label, are the "
+        "evidence, and two classes need about eight of them, however many windows they hold.",
+    ),
+    SHARED_TRIALS: (
+        "That is no evidence of decoding, since it trained on the trials that it is tested on.",
+        "No result of {} counts as significant: it trained on the trials that it is tested on, and can score as "
+        "well on random labels. Hold out whole trials, or let audit=true refit it.",
+    ),
+    TEST_LABELS: (
+        "That is no evidence of decoding, since it read the test labels.",
+        "No result of {} counts as significant: it read the test labels, and can score as well on random ones.",
+    ),
+}
 
 
 def finding(results: Results) -> str:
@@ -21,12 +40,18 @@ def finding(results: Results) -> str:
     info = results.model(best.model)
     text = f"{'On simulated data, ' if info.simulated else ''}{best.model} is right on {best.accuracy:.1%} of "
     text += f"{best.window_s:g} s windows"
-    if best.n_subjects == 1:
+    if np.isfinite(best.ci_low):
+        text += f" (95% CI {best.ci_low:.1%} to {best.ci_high:.1%}{' over trials' * (best.n_subjects == 1)})"
+    untestable = results.at_shown_window(results.untestable)
+    reasons = untestable["reason"][untestable["model"] == best.model] if len(untestable) else ()
+    if len(reasons) == best.n_subjects:
+        text += f". {_UNTESTABLE[reasons.iloc[0]][0]}"
+    elif best.n_subjects == 1:
+        p = results.at_shown_window(results.scores).set_index("model")["p_value"][best.model]
         side = "above" if best.n_significant else "not above"
-        text += f" in one subject, {side} the significance level of {best.significance_level:.1%}."
+        text += f" in one subject, {side} the significance level of {best.significance_level:.1%} (p = {p:.2g})."
     else:
-        text += f" (95% CI {best.ci_low:.1%} to {best.ci_high:.1%}), and above the significance level in "
-        text += f"{best.n_significant} of {best.n_subjects} subjects."
+        text += f", and above the significance level in {best.n_significant} of {best.n_subjects} subjects."
     if others:
         text += f" Next is {results.label(others[0].model)} with {others[0].accuracy:.1%}; "
         text += _verdict(results.paired_tests, {best.model, others[0].model}, best.window_s)
@@ -47,6 +72,17 @@ def _verdict(tests: pd.DataFrame, pair: set[str], window_s: float) -> str:
     return f"the difference is {'' if p < 0.05 else 'not '}significant (Wilcoxon, corrected p = {p:.2g})."
 
 
+def _scope(rows: pd.DataFrame, scores: pd.DataFrame) -> str:
+    """A model's name, with the subjects and window lengths of `rows` unless those are all that it has."""
+    text = rows["model"].iloc[0]
+    own = scores[scores["model"] == text]
+    if rows["subject"].nunique() < own["subject"].nunique():
+        text += f" in subject {listed(rows['subject'].unique())}"
+    if rows["window_s"].nunique() < own["window_s"].nunique():
+        text += f" at {', '.join(f'{length:g}' for length in sorted(rows['window_s'].unique()))} s"
+    return text
+
+
 def notes(results: Results) -> list[str]:
     """One sentence for each thing that limits the results."""
     found = []
@@ -56,6 +92,13 @@ def notes(results: Results) -> list[str]:
             found.append(sentence.format(names))
 
     summary, mesds, smoothing = results.summary, results.mesd, results.smoothing
+    for reason, rows in results.untestable.groupby("reason", sort=False) if len(results.untestable) else ():
+        note([_scope(own, results.scores) for _, own in rows.groupby("model", sort=False)], _UNTESTABLE[reason][1])
+    if results.level == "binomial":
+        found.append(
+            "The figures draw the binomial level, as the paper does. It takes windows as independent, so guessing "
+            "often exceeds it; the tables and the counts of subjects use the significance level by trial."
+        )
     if len(results.models) > 1 and len({info.folds_id or info.name for info in results.models}) > 1:
         found.append("The models were not all tested on the same folds; only those that were are paired.")
     if (len(results.models) > 1 or len(smoothing)) and (n := summary["n_subjects"].max()) < ENOUGH_SUBJECTS:
@@ -96,6 +139,6 @@ def notes(results: Results) -> list[str]:
     alike = results.at_shown_window(results.autocorrelation).groupby("model", sort=False)["autocorrelation"].mean()
     note(
         [f"{model} (r = {r:.2f})" for model, r in alike.items() if r > _DEPENDENT],
-        "Neighbouring scores of {} are correlated, though the HMM and the significance level take them as independent.",
+        "Neighbouring scores of {} are correlated, though the HMM and the binomial level take them as independent.",
     )
     return found

@@ -5,6 +5,8 @@ from dataclasses import dataclass, field
 
 import pandas as pd
 
+from saad_dl.metrics.accuracy import Design
+
 logger = logging.getLogger(__name__)
 TABLES = [
     *("scores", "summary", "mesd", "conditions", "paired_tests", "mixed_models"),
@@ -27,7 +29,9 @@ class ModelInfo:
     caveats
         Short phrases, such as "uses test labels".
     alpha
-        For the significance level.
+        For the significance level and the binomial level.
+    uses_test_labels
+        Whether the decoder read the labels that it is scored on.
     """
 
     name: str
@@ -37,6 +41,12 @@ class ModelInfo:
     shares_trials: bool = False
     caveats: list[str] = field(default_factory=list)
     alpha: float = 0.05
+    uses_test_labels: bool = False
+
+    @property
+    def design(self) -> Design:
+        """What the significance test must know."""
+        return Design(self.alpha, self.shares_trials, self.uses_test_labels, folds_known=bool(self.folds_id))
 
 
 @dataclass
@@ -53,6 +63,10 @@ class Results:
         One row per subject and setting.
     summary, mesd_summary, condition_summary, smoothing_summary, over_time, confusion
         Over subjects.
+    untestable
+        `model, subject, window_s, n_units, reason` of the scores that cannot be significant.
+    level
+        The threshold that figures draw: "permutation" for `significance_level`, or "binomial".
     audit, feature_shift
         The content of audit.json, and the points of the audit's picture of the features.
     """
@@ -82,6 +96,8 @@ class Results:
     scalp_maps: pd.DataFrame = field(default_factory=pd.DataFrame)
     published: pd.DataFrame = field(default_factory=pd.DataFrame)
     feature_shift: pd.DataFrame = field(default_factory=pd.DataFrame)
+    untestable: pd.DataFrame = field(default_factory=pd.DataFrame)
+    level: str = "permutation"
 
     @property
     def simulated(self) -> bool:

@@ -26,8 +26,12 @@ def over_subjects(table: pd.DataFrame, keys: list[str], value: str = "accuracy")
 
 
 def summary_table(scores: pd.DataFrame) -> pd.DataFrame:
-    """Accuracy over subjects for each model and window length."""
+    """Accuracy over subjects for each model and window length.
+
+    A single subject gets the interval over their trials, if `scores` holds one, as `subject_scores` does.
+    """
     keys = ["model", "window_s"]
+    scores = scores.rename(columns={"ci_low": "own_low", "ci_high": "own_high"})
     rest = (
         scores.assign(significant=scores["accuracy"] > scores["significance_level"])
         .groupby(keys, as_index=False)
@@ -35,9 +39,12 @@ def summary_table(scores: pd.DataFrame) -> pd.DataFrame:
             balanced_accuracy=("balanced_accuracy", "mean"),
             significance_level=("significance_level", "mean"),
             n_significant=("significant", "sum"),
+            **{name: (name, "mean") for name in ("binomial_level", "own_low", "own_high") if name in scores},
         )
     )
     table = over_subjects(scores, keys).merge(rest, on=keys)
+    for end in ("low", "high") if "own_low" in table else ():
+        table[f"ci_{end}"] = table.pop(f"own_{end}").where(table["n_subjects"] == 1, table[f"ci_{end}"])
     table["place"] = pd.factorize(table["model"])[0]
     return table.sort_values(["place", "window_s"], ignore_index=True).drop(columns="place")
 

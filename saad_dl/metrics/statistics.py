@@ -14,7 +14,19 @@ ENOUGH_SUBJECTS = 6
 
 @dataclass(frozen=True)
 class PairedTest:
-    """The mean of first minus second with its 95% interval, and two-sided p-values."""
+    """The outcome of `paired_test`.
+
+    Attributes
+    ----------
+    n_subjects
+        The pairs without a NaN.
+    difference, ci_low, ci_high
+        The mean of first minus second and its 95% interval, in their unit.
+    p_wilcoxon, p_t
+        Two-sided and uncorrected.
+    note
+        Says if there are too few subjects.
+    """
 
     n_subjects: int
     difference: float
@@ -26,7 +38,18 @@ class PairedTest:
 
 
 def mean_interval(values: ArrayLike) -> tuple[float, float, float]:
-    """The mean and the ends of its 95% Student-t interval, which one value or an infinite one lacks."""
+    """The mean and its 95% Student-t interval.
+
+    Parameters
+    ----------
+    values : (n_subjects,)
+        Independent values, in any unit.
+
+    Returns
+    -------
+    mean, low, high : float
+        In that unit. The ends are NaN for a single value, or if one is infinite.
+    """
     from scipy.special import stdtrit
 
     values = np.asarray(values, dtype=float)
@@ -46,9 +69,22 @@ def too_few_subjects(n_subjects: int) -> str | None:
 
 
 def paired_test(first: ArrayLike, second: ArrayLike) -> PairedTest:
-    """The exact Wilcoxon signed-rank test and the paired t-test on `(n_subjects,)` values.
+    """The exact Wilcoxon signed-rank test and the paired t-test, both two-sided.
 
-    Pairs with a NaN are left out. An infinite value ranks last, two are a tie, and there is then no t-test.
+    Parameters
+    ----------
+    first, second : (n_subjects,)
+        One value per subject, in one unit. Pairs with a NaN are left out. An infinite value ranks last, two
+        are a tie, and there is then no t-test.
+
+    Returns
+    -------
+    PairedTest
+        The mean of `first - second` with its 95% interval, and both p-values: NaN with under three pairs.
+
+    References
+    ----------
+    Wilcoxon (1945), Individual comparisons by ranking methods, Biometrics Bulletin 1.
     """
     from scipy.stats import ttest_1samp
 
@@ -82,7 +118,22 @@ def _signed_rank_p(differences: np.ndarray) -> float:
 
 
 def holm(p_values: ArrayLike) -> np.ndarray:
-    """Holm's correction of one family of p-values. NaN stays NaN and is not counted."""
+    """Holm's correction for several tests, which holds under any dependence between them.
+
+    Parameters
+    ----------
+    p_values : (n_tests,)
+        One family. NaN stays NaN and is not counted.
+
+    Returns
+    -------
+    (n_tests,)
+        The corrected p-values, in the same order.
+
+    References
+    ----------
+    Holm (1979), A simple sequentially rejective multiple test procedure, Scand. J. Statist. 6.
+    """
     # statsmodels collects garbage at every call, which takes 0.1 s: benchmarks/group_tests.py.
     corrected = np.array(p_values, dtype=float)
     order = np.argsort(corrected)[: np.count_nonzero(~np.isnan(corrected))]
@@ -91,15 +142,33 @@ def holm(p_values: ArrayLike) -> np.ndarray:
 
 
 def mixed_model(values: ArrayLike, subjects: ArrayLike, terms: dict[str, np.ndarray]) -> list[dict]:
-    """Fit `values ~ terms + (1 | subject)` by REML; one row per term, or none if it cannot be fitted.
+    """Fit `values ~ terms + (1 | subject)` by REML, with the subject as the unit of evidence.
 
-    Intervals and p-values use Student's t with the within-subject degrees of freedom, since the usual normal
-    approximation is too hopeful for a study's few subjects.
+    A subject's rows come from the same trials, so they share more than an intercept. The error of an effect is
+    therefore at least its jackknife error over subjects, and Student's t has `n_subjects - 1` degrees of freedom.
+
+    Parameters
+    ----------
+    values, subjects : (n_rows,)
+        The outcome, such as an accuracy, and whose it is.
+    terms
+        Each fixed effect's name and its `(n_rows,)` values. An intercept is added.
+
+    Returns
+    -------
+    list of dict
+        Per term: `term, n_subjects, estimate, ci_low, ci_high` (95%, in units of `values` per unit of the term),
+        a two-sided `p` and a `note`. Empty with under three subjects, or if the model cannot be fitted.
+
+    References
+    ----------
+    Bell and McCaffrey (2002), Bias reduction in standard errors for linear regression with multi-stage samples,
+    Survey Methodology 28.
     """
     values = np.asarray(values, dtype=float)
     names, groups = np.unique(subjects, return_inverse=True)
     design = np.column_stack([np.ones(len(values)), *terms.values()])
-    freedom = len(values) - len(names) - len(terms)
+    freedom = min(len(names) - 1, len(values) - len(names) - len(terms))
     if len(names) < FEWEST_SUBJECTS or freedom < 1 or np.ptp(values) == 0:
         return []
     if np.linalg.matrix_rank(design) < design.shape[1]:
@@ -117,6 +186,7 @@ def mixed_model(values: ArrayLike, subjects: ArrayLike, terms: dict[str, np.ndar
         except np.linalg.LinAlgError:
             return []
         estimates, errors = fit.fe_params[1:] * unit, fit.bse_fe[1:] * unit
+    errors = np.fmax(errors, _jackknife_errors(values, design, groups, fit.cov_re_unscaled[0, 0])[1:])
     reach = stdtrit(freedom, 0.975)
     return [
         {
@@ -130,3 +200,13 @@ def mixed_model(values: ArrayLike, subjects: ArrayLike, terms: dict[str, np.ndar
         }
         for term, estimate, error in zip(terms, estimates, errors, strict=True)
     ]
+
+
+def _jackknife_errors(values: np.ndarray, design: np.ndarray, groups: np.ndarray, ratio: float) -> np.ndarray:
+    """Standard errors from leaving out each group. `ratio` is the intercepts' variance over the residuals'."""
+    both, sizes = np.column_stack([design, values]), np.bincount(groups)
+    means = np.stack([both[groups == group].mean(axis=0) for group in range(len(sizes))])
+    # Taking this share of each group's mean away turns the mixed model into least squares.
+    both -= ((1 - (1 + sizes * ratio) ** -0.5)[:, None] * means)[groups]
+    fits = [np.linalg.pinv(rest[:, :-1]) @ rest[:, -1] for rest in (both[groups != g] for g in range(len(sizes)))]
+    return np.std(fits, axis=0) * np.sqrt(len(sizes) - 1)

@@ -26,17 +26,16 @@ def by_window(results: Results) -> Drawing | None:
     for model, offset in zip(models, offsets, strict=True):
         rows = summary[summary["model"] == model]
         style.accuracy_with_interval(axes, rows["window_s"] * np.exp(offset), rows, **style.model_style(results, model))
-    level = summary.groupby("window_s")["significance_level"].max()
-    (line,) = axes.plot(level.index, 100 * level, ":", color=GREY, label="Significance level")
+    level, name = _level(results, summary)
+    level = level.groupby(summary["window_s"]).max()
+    lines = axes.plot(level.index, level, ":", color=GREY, label=name.capitalize()) if level.notna().any() else []
     style.log_axis(axes.xaxis, lengths)
     axes.set(xlabel="Window length (s)", ylabel="Accuracy (%)")
-    style.legend(figure, [*style.model_handles(results, models), line])
-    caption = "Mean over subjects with its 95% confidence interval. The dotted line is the mean significance level"
-    return Drawing(
-        figure,
-        "Accuracy against window length",
-        caption + (" of the model that has the highest." if len(models) > 1 else "."),
-    )
+    style.legend(figure, [*style.model_handles(results, models), *lines])
+    caption = f"Mean with its 95% confidence interval, over {_evidence(results)}."
+    if lines:
+        caption += f" The dotted line is the mean {name}{' of the model that has the highest' * (len(models) > 1)}."
+    return Drawing(figure, "Accuracy against window length", caption + _level_words(results, summary))
 
 
 def by_subject(results: Results) -> Drawing:
@@ -45,20 +44,22 @@ def by_subject(results: Results) -> Drawing:
     figure, (axes,) = style.panels(height_in=2.6)
     if len(results.models) == 1:
         places = np.arange(len(scores))
-        axes.hlines(100 * scores["significance_level"], places - 0.35, places + 0.35, color=GREY, linestyle=":")
+        level, name = _level(results, scores)
+        axes.hlines(level, places - 0.35, places + 0.35, color=GREY, linestyle=":")
         axes.plot(places, 100 * scores["accuracy"], "o", color=style.COLOURS[0], markersize=5)
         style.name_ticks(axes, [short(name, 16) for name in scores["subject"]])
         axes.set_xlabel("Subject")
-        caption = "Dotted lines are each subject's significance level."
+        caption = f"Dotted lines are each subject's {name}." * bool(level.notna().any()) + _level_words(results, scores)
     else:
         summary = results.at_shown_window(results.summary)
         _paired_dots(axes, results, scores.assign(value=100 * scores["accuracy"]), 100 * summary["accuracy"])
         places = np.arange(len(summary))
-        axes.hlines(100 * summary["significance_level"], places - 0.4, places + 0.4, color=GREY, linestyle=":")
+        level, name = _level(results, summary)
+        axes.hlines(level, places - 0.4, places + 0.4, color=GREY, linestyle=":")
         caption = "One dot per subject, joined where models share their folds. "
-        caption += "Bars are means and dotted lines mean significance levels."
+        caption += f"Bars are means and dotted lines mean {name}s.{_level_words(results, summary)}"
     axes.set_ylabel("Accuracy (%)")
-    return Drawing(figure, "Subjects", f"Accuracy on {style.window_words(results)}. {caption}")
+    return Drawing(figure, "Subjects", f"Accuracy on {style.window_words(results)}. {caption.strip()}")
 
 
 def mesd(results: Results) -> Drawing | None:
@@ -195,6 +196,23 @@ def training_curves(results: Results) -> Drawing | None:
     style.legend(figure, [*style.model_handles(results, list(results.curves["model"].unique())), training])
     caption = "Mean over the fits that reached each epoch. Undotted lines are on validation windows."
     return Drawing(figure, "Training", caption)
+
+
+def _level(results: Results, table: pd.DataFrame) -> tuple[pd.Series, str]:
+    """The threshold to draw for each row, in percent and NaN where nothing can exceed it, and its name."""
+    name = "binomial level" if results.level == "binomial" else "significance level"
+    level = table[name.replace(" ", "_")]
+    return 100 * level.where(level < 1), name
+
+
+def _level_words(results: Results, table: pd.DataFrame) -> str:
+    if results.level == "binomial":
+        return " That is the paper's threshold, which takes windows as independent."
+    return " No level is drawn where no result can be significant." * bool(_level(results, table)[0].isna().any())
+
+
+def _evidence(results: Results) -> str:
+    return "subjects" if results.summary["n_subjects"].max() > 1 else "trials"
 
 
 def _paired_dots(axes: Axes, results: Results, table: pd.DataFrame, centres: pd.Series) -> None:

@@ -46,7 +46,7 @@ def write_report(results: Results, folder: Path) -> None:
             elif part is None:
                 _remove_figure(folder, name)
             else:
-                sections.append(_saved(part, folder, name, results))
+                sections.append(save_figure(part, folder, name, results))
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader("saad_dl.report", "."),
         autoescape=True,
@@ -100,7 +100,8 @@ def _sections() -> dict[str, Any]:
     }
 
 
-def _saved(drawing: Drawing, folder: Path, name: str, results: Results) -> dict[str, Any]:
+def save_figure(drawing: Drawing, folder: Path, name: str, results: Results) -> dict[str, Any]:
+    """Write a drawing to figures/, marked if it is simulated, and return its section of the page."""
     figure = drawing.figure
     engine: Any = figure.get_layout_engine()
     if results.simulated:

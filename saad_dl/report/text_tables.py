@@ -117,6 +117,7 @@ def main_table(results: Results) -> TextTable:
         )
     caption = ["Simulated data."] * all(info.simulated for info in results.models)
     caption.append("Accuracy in % by window length: mean over subjects [95% CI].")
+    caption += ["With one subject, the interval is over trials."] * bool((n_subjects == 1).any())
     caption += ["MESD: median [quartiles]."] * bool(mesds)
     caption += (
         dict.fromkeys(info.split for info in results.models)
@@ -136,14 +137,19 @@ def detail_table(results: Results) -> TextTable:
             f"{row.window_s:g}",
             *map(percent, (row.accuracy, row.median, row.balanced_accuracy, row.significance_level)),
             f"{row.n_significant} of {row.n_subjects}",
+            percent(row.binomial_level),
             MISSING if pd.isna(r := alike.get((row.model, row.window_s))) else f"{r:.2f}",
         ]
         for row in results.summary.itertuples()
     ]
     header = ["Model", "Window (s)", "Mean (%)", "Median (%)", "Balanced (%)", "Significance level (%)"]
-    caption = "The significance level is binomial, from each subject's distinct windows without overlap; "
-    caption += "its mean is shown. Lag-1 r is the correlation of neighbouring scores while attention stays put."
-    return TextTable("Accuracy in detail", caption, [*header, "Subjects above", "Lag-1 r"], rows)
+    caption = (
+        "The significance level comes from permuting each subject's labels by trial, or by block of one label; its "
+        "mean is shown, and 100 means that no result can be significant. The binomial level takes windows as "
+        "independent. Lag-1 r is the correlation of neighbouring scores while attention stays put."
+    )
+    header += ["Subjects above", "Binomial level (%)", "Lag-1 r"]
+    return TextTable("Accuracy in detail", caption, header, rows)
 
 
 def smoothing_table(results: Results) -> TextTable:
@@ -199,7 +205,8 @@ def mixed_table(results: Results) -> TextTable:
         ]
         for row in results.mixed_models.itertuples()
     ]
-    caption = "Linear mixed models of accuracy with a random intercept per subject; p-values are Holm-corrected."
+    caption = "Linear mixed models of accuracy with a random intercept per subject. Errors allow for effects that "
+    caption += "differ between subjects, and p-values are Holm-corrected."
     return TextTable(
         "Window length and condition", caption, ["Model", "Term", "Effect (points) [95% CI]", "p"], rows, 2
     )

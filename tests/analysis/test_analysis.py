@@ -161,7 +161,9 @@ def test_files_have_the_fixed_columns_and_no_leftovers(tmp_path):
     table = make_predictions()
     write_results(analyse(table, [ModelInfo("m", simulated=True)], smoothing=HMM), tmp_path, report=False)
     headers = {path.stem: path.read_text().partition("\n")[0] for path in tmp_path.glob("*.csv")}
-    assert headers["scores"] == "model,subject,window_s,n_windows,accuracy,balanced_accuracy,significance_level"
+    assert headers["scores"] == (
+        "model,subject,window_s,n_windows,accuracy,balanced_accuracy,significance_level,p_value,binomial_level"
+    )
     assert headers["mesd"].startswith("model,subject,mesd_s,")
     assert headers["smoothing"].startswith("model,smoother,subject,window_s,accuracy,switch_time_s,")
     assert read_table(tmp_path / "paired_tests.csv")["simulated"].all()
@@ -188,3 +190,32 @@ def test_a_simulated_model_among_real_ones_is_marked():
     results = analyse(table, [ModelInfo("real"), ModelInfo("made", simulated=True)])
     assert results.finding.startswith("real is right")
     assert "Next is made (simulated)" in results.finding
+
+
+@pytest.mark.parametrize(
+    ("n_trials", "facts", "words"),
+    [
+        (4, {}, "too few trials for any result"),
+        (12, {"shares_trials": True}, "trained on the trials that it is tested on"),
+        (12, {"uses_test_labels": True}, "read the test labels"),
+    ],
+)
+def test_it_is_said_why_nothing_can_be_significant(n_trials, facts, words):
+    table = make_predictions(lead=3, n_trials=n_trials, duration_s=10, switch=False)
+    results = analyse(table, [ModelInfo("m", **facts)])
+    assert results.summary["n_significant"].item() == 0
+    assert words in results.finding and any(words in note for note in results.notes)
+
+
+def test_a_note_names_the_subject_with_too_few_trials():
+    table = make_predictions(lead=3, n_trials=12, duration_s=10, switch=False)
+    results = analyse(table[(table["subject"] == "007") | (table["fold"] < 4)], [ModelInfo("m")])
+    assert "in 1 of 2 subjects" in results.finding
+    assert any("too few trials for any result of m in subject 008" in note for note in results.notes)
+
+
+def test_one_subject_gets_an_interval_over_trials():
+    results = analyse(make_predictions(n_subjects=1, n_trials=8, duration_s=20), [ModelInfo("m")])
+    (row,) = results.summary.itertuples()
+    assert 0.5 < row.ci_low < row.accuracy < row.ci_high < 1
+    assert "over trials" in results.finding and "(p = " in results.finding

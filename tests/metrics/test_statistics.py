@@ -54,3 +54,18 @@ def test_a_mixed_model_of_two_conditions_is_the_paired_t_test():
     (row,) = mixed_model(values.ravel(), np.tile(np.arange(10), 2), {"b": np.repeat([0, 1], 10)})
     assert row["estimate"] == pytest.approx((values[1] - values[0]).mean())
     assert row["p"] == pytest.approx(stats.ttest_rel(*values).pvalue, rel=0.01)
+
+
+def test_window_lengths_of_the_same_trials_are_no_more_evidence_for_a_condition():
+    rng = np.random.default_rng(0)
+    values = rng.normal(0.7, 0.1, 8) + rng.normal([[0], [0.02]], 0.03, (2, 8))
+    subjects, second = np.tile(np.arange(8), 14), np.tile(np.repeat([0, 1], 8), 7)
+    (row,) = mixed_model(np.tile(values.ravel(), 7), subjects, {"b": second})
+    assert row["p"] == pytest.approx(stats.ttest_rel(*values).pvalue)
+
+
+def test_slopes_that_differ_between_subjects_give_the_t_test_of_the_slopes():
+    rng, doublings = np.random.default_rng(0), np.arange(7.0)
+    values = 0.6 + rng.normal(0.005, 0.02, (8, 1)) * doublings + rng.normal(0, 0.005, (8, 7))
+    (row,) = mixed_model(values.ravel(), np.repeat(np.arange(8), 7), {"slope": np.tile(doublings, 8)})
+    assert row["p"] == pytest.approx(stats.ttest_1samp(np.polyfit(doublings, values.T, 1)[0], 0).pvalue)

@@ -28,7 +28,9 @@ def plan_of(model="fbcsp", trials=None, folds=None, **changes):
 def test_the_run_folder_is_as_documented(tmp_path):
     run = small_run(tmp_path, settings={"data.n_subjects": 2, "report": True}, window_s=[1, 2], seed=0, seeds=2)
     assert " ".join(run.predictions) == "model subject trial fold seed window_s start_s label predicted p_left p_right"
-    assert " ".join(run.scores) == "model subject window_s n_windows accuracy balanced_accuracy significance_level"
+    assert " ".join(run.scores) == (
+        "model subject window_s n_windows accuracy balanced_accuracy significance_level p_value binomial_level"
+    )
     assert " ".join(pd.read_csv(tmp_path / "folds.csv")) == "fold subject trial role start_s stop_s"
     assert run.scores["n_windows"].tolist() == [56, 28, 56, 28] and set(run.predictions["seed"]) == {0, 1}
     assert len(list(tmp_path.glob("decoders/*.safetensors"))) == 2 * 2 * 2 * 2

@@ -6,20 +6,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from saad_dl.analysis.score_sequences import ScoreSequences, classes_in
-from saad_dl.evaluation.audit.estimates import ALPHA, units_of
-from saad_dl.evaluation.audit.refits import audited_window
-from saad_dl.metrics import mesd, score_table
-from saad_dl.metrics.accuracy import distinct_windows
+from saad_dl.analysis.score_sequences import ScoreSequences
+from saad_dl.evaluation.audit.estimates import ALPHA
+from saad_dl.metrics import mesd, permutation_test
+from saad_dl.metrics.accuracy import TOO_FEW_TRIALS, Design, distinct_windows, nearest_to_one_second, subject_scores
 from saad_dl.smoothing import forward, independent_share, lag1_autocorrelation, probability_emission
 from saad_dl.smoothing.sequences import smooth_sequences
 
 #: From here on a third of the evidence is repetition. Heintz et al. take 0.1 as independent, and 0.88 as not.
 LEAST_AUTOCORRELATION = 0.2
-_N_DRAWS = 20_000
 _ROUNDING = 1e-9
-# Fewer trials can never reach p = 0.05 with two classes.
-_LEAST_TRIALS = 5
 _SWITCHES_PER_S = 0.001
 
 
@@ -31,21 +27,17 @@ def level_by_trial(agreement: np.ndarray, alpha: float = 0.05) -> float:
     agreement : (n_trials, n_classes)
         How many of a trial's decisions are right when its labels move 0, 1, ... places along the classes.
     """
-    n_trials, n_classes = agreement.shape
-    if n_classes**n_trials <= _N_DRAWS:
-        shifts = np.array(list(itertools.product(range(n_classes), repeat=n_trials)))
-        right = agreement[np.arange(n_trials), shifts].sum(axis=1)
-    else:
-        rng = np.random.default_rng(0)
-        right = sum(counts[rng.integers(n_classes, size=_N_DRAWS)] for counts in agreement)
-    return float(np.quantile(right, 1 - alpha, method="inverted_cdf") / agreement.sum())
+    unmoved, every = np.zeros(len(agreement), int), np.ones(agreement.shape, bool)
+    return permutation_test(agreement, unmoved, alpha, cross_validated=False, talkers=every).level
 
 
-def check_dependence(predictions: pd.DataFrame, alpha: float = 0.05) -> dict[str, Any] | None:
-    """The entry of audit.json for one model's predictions. `alpha` is that of its significance level."""
+def check_dependence(
+    predictions: pd.DataFrame, alpha: float = 0.05, design: Design | None = None
+) -> dict[str, Any] | None:
+    """The entry of audit.json for one model's predictions. A `design` takes the place of `alpha`."""
     from scipy.special import ndtr
 
-    window_s = audited_window(predictions["window_s"].unique())
+    window_s = nearest_to_one_second(predictions["window_s"].unique())
     rows = predictions[predictions["window_s"] == window_s].reset_index(drop=True)
     sequences = ScoreSequences.from_table(rows)
     alike = sequences.autocorrelations()
@@ -58,7 +50,7 @@ def check_dependence(predictions: pd.DataFrame, alpha: float = 0.05) -> dict[str
     p = float(ndtr(-autocorrelation * np.sqrt(n_pairs)))
     flagged = p < ALPHA and autocorrelation >= LEAST_AUTOCORRELATION
 
-    subjects = _levels(rows, alpha)
+    subjects = _levels(rows, design or Design(alpha))
     subjects["autocorrelation"] = subjects["subject"].map(alike)
     outcome = {
         "window_s": window_s,
@@ -69,9 +61,7 @@ def check_dependence(predictions: pd.DataFrame, alpha: float = 0.05) -> dict[str
         **{name: float(subjects[name].mean()) for name in ("significance_level", "significance_level_by_trial")},
         "n_subjects": len(subjects),
         "n_significant": int((subjects["accuracy"] > subjects["significance_level"]).sum()),
-        "n_significant_by_trial": int(
-            (subjects["accuracy"] > subjects["significance_level_by_trial"] + _ROUNDING).sum()
-        ),
+        "n_significant_by_trial": int((subjects["accuracy"] > subjects["significance_level_by_trial"]).sum()),
         **_switch_durations(sequences, subjects),
         **_hmm_accuracies(sequences, has_probabilities=rows.filter(regex="^p_").notna().to_numpy().any()),
         "subjects": subjects.astype(object).where(subjects.notna(), None).to_dict("records"),
@@ -85,21 +75,13 @@ def _saturated_share(sequences: ScoreSequences) -> float:
     return float(np.mean(np.ptp(sequences.scores, axis=1) >= widest - _ROUNDING))
 
 
-def _levels(rows: pd.DataFrame, alpha: float) -> pd.DataFrame:
-    """Each subject's accuracy and both significance levels."""
-    scores = score_table(rows, alpha)[["subject", "accuracy", "significance_level"]]
-    by_subject, found = dict(list(rows.groupby(rows["subject"].astype(str)))), []
-    for subject, binomial in zip(scores["subject"], scores["significance_level"], strict=True):
-        own = by_subject[subject]
-        classes = pd.Index(classes_in(own))
-        shift = (classes.get_indexer(own["predicted"]) - classes.get_indexer(own["label"])) % len(classes)
-        names, unit = units_of(own, _LEAST_TRIALS)
-        number, distinct = pd.factorize(names.loc[own.index])
-        agreement = np.zeros((len(distinct), len(classes)))
-        np.add.at(agreement, (number, shift), 1)
-        # The binomial level also covers unbalanced classes, which permuting would even out.
-        found.append((max(level_by_trial(agreement, alpha), binomial), unit, len(distinct)))
-    return scores.join(pd.DataFrame(found, columns=["significance_level_by_trial", "unit", "n_units"]))
+def _levels(rows: pd.DataFrame, design: Design) -> pd.DataFrame:
+    """Each subject's accuracy and both levels, under the names that audit.json has for them."""
+    scores = subject_scores(rows.assign(model=""), {"": design})
+    n_trials = scores["subject"].map(rows.groupby(rows["subject"].astype(str))["trial"].nunique())
+    scores["unit"] = np.where(scores["n_units"] > n_trials, "stretch", "trial")
+    names = {"binomial_level": "significance_level", "significance_level": "significance_level_by_trial"}
+    return scores[["subject", "accuracy", *names, "p_value", "unit", "n_units", "untestable"]].rename(columns=names)
 
 
 def _switch_durations(sequences: ScoreSequences, subjects: pd.DataFrame) -> dict[str, float | None]:
@@ -153,13 +135,11 @@ def _summary(flagged: bool, found: dict[str, Any]) -> str:
         text = f"Neighbouring scores are close to independent ({r})."
     n = found["n_subjects"]
     text += (
-        f" Subjects above the significance level: {found['n_significant']} of {n} by window "
-        f"({found['significance_level']:.1%}) and {found['n_significant_by_trial']} of {n} by trial "
-        f"({found['significance_level_by_trial']:.1%})."
+        f" Subjects above the binomial level ({found['significance_level']:.1%}): {found['n_significant']} of {n}; "
+        f"significant by trial: {found['n_significant_by_trial']} of {n}."
     )
-    few = [each for each in found["subjects"] if each["n_units"] < _LEAST_TRIALS]
-    if n_few := sum(each["accuracy"] <= each["significance_level_by_trial"] + _ROUNDING for each in few):
-        text += f" With under {_LEAST_TRIALS} trials, {n_few} of {n} had too few for the test by trial."
+    if n_few := sum(each["untestable"] == TOO_FEW_TRIALS for each in found["subjects"]):
+        text += f" Of the {n}, {n_few} had too few for the test by trial."
     if flagged and found["mesd_s"] is not None:
         text += f" An MESD of {found['mesd_s']:.1f} s is nearer {found['mesd_dependent_s']:.1f} s."
     if flagged and found["hmm_accuracy"] is not None:
