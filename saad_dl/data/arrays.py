@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from saad_dl.data.io.channels import channel_kinds, make_channels
+from saad_dl.data.io.channels import channel_kinds, kept_channels
 from saad_dl.data.io.markers import EventLabels, annotations_of, bad_spans, markers_found, triggers_of
 from saad_dl.data.io.raw import channels_of_raw
 from saad_dl.data.trial import (
@@ -183,17 +183,14 @@ def trial_from_array(
 
     names = [f"Ch{row + 1}" for row in range(len(signal))] if ch_names is None else list(map(str, ch_names))
     found = channel_kinds(names) if kinds is None else kinds
-    places = [None] * len(names) if positions is None else positions
-    if len(found) != len(names) or len(places) != len(names):
+    if len(found) != len(names) or (positions is not None and len(positions) != len(names)):
         raise UserError(f"kinds and positions need one entry for each of the {len(names)} channels.")
     if "eeg" not in found:
         raise UserError(f"None of {listed(names)} is an EEG channel. Check ch_names, or give kinds.")
-    rows = [row for row, kind in enumerate(found) if kind is not None]
+    kept = kept_channels(names, found, positions)
+    rows, channels = list(kept), tuple(kept.values())
     if kinds is None:
         _report_left_out(names, rows)
-    channels = make_channels(
-        [names[row] for row in rows], [str(found[row]) for row in rows], [places[row] for row in rows]
-    )
     if speech:
         rate = sfreq if speech_sfreq is None else _rate("speech_sfreq", speech_sfreq)
         metadata |= _speech_fields(speech, rate, checked[-1].stop_s)

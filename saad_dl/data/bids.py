@@ -3,7 +3,7 @@
 import re
 import warnings
 from bisect import bisect_right
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
@@ -13,11 +13,21 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from saad_dl.data import bids, release
+from saad_dl.data import release
 from saad_dl.data.io.raw import channels_of_raw, open_recording, recording_digest
 from saad_dl.data.io.tables import TableKind, cell_value, heading_key, parse_number, read_cells, typed_label
 from saad_dl.data.release import READER_VERSION, Notes, Subjects
-from saad_dl.data.trial import Channel, Speech, Stretch, Trial, natural_key, normalise_label, pick_subjects
+from saad_dl.data.trial import (
+    Channel,
+    Speech,
+    Stretch,
+    Trial,
+    listed,
+    natural_key,
+    normalise_label,
+    outside,
+    pick_subjects,
+)
 from saad_dl.errors import UserError, check_choice, check_number, import_extra, suggestion
 from saad_dl.progress import track
 from saad_dl.storage import digest
@@ -29,7 +39,6 @@ _BIDS_COLUMNS = {
 }
 
 _RECORDING_SUFFIXES = (".vhdr", ".edf", ".bdf", ".set", ".fif")
-_VALUES_SHOWN = 20
 
 
 def find_root(folder: Path) -> Path:
@@ -231,7 +240,7 @@ def read_bids(
         azimuth=azimuth_column,
         audio={normalise_label(label): str(name) for label, name in _pairs("data.audio_columns", audio_columns)},
     )
-    found = bids.find_recordings(folder)
+    found = find_recordings(folder)
     if not found:
         raise UserError(
             f"data.root={folder} holds no BIDS EEG recordings (sub-*/[ses-*/]eeg/*_eeg.*). "
@@ -243,8 +252,8 @@ def read_bids(
     notes, trials = Notes("BIDS"), []
     values: set[str] = set()
     for path in track(paths, "Reading BIDS"):
-        table = bids.find_table(path, folder, "events")
-        rows = bids.read_tsv(table) if table else []
+        table = find_table(path, folder, "events")
+        rows = read_tsv(table) if table else []
         values.update(row.get(columns.label, "") for row in rows)
         # Other tasks have other columns.
         if table and rows and columns.label in rows[0] and any(_label(row, columns) for row in rows):
@@ -267,7 +276,7 @@ def _resolve_root(root: str | Path | None) -> Path:
         raise UserError(f"data.root is not set. {way_out}")
     if not (folder := Path(str(root)).expanduser().absolute()).is_dir():
         raise UserError(f"data.root={folder} is not a folder. {way_out}")
-    return bids.find_root(folder)
+    return find_root(folder)
 
 
 def _pairs(key: str, mapping: Mapping[Any, Any] | None) -> list[tuple[Any, Any]]:
@@ -306,18 +315,17 @@ def _label(row: dict[str, str], columns: _Columns) -> str | None:
 
 
 def _no_labels(paths: Sequence[Path], root: Path, columns: _Columns, values: set[str]) -> UserError:
-    tables = [table for path in paths if (table := bids.find_table(path, root, "events"))]
+    tables = [table for path in paths if (table := find_table(path, root, "events"))]
     if not tables:
         return UserError(f"data.root={root} has no events.tsv for its recordings, so nothing is labelled.")
     if not any(values):
         try:
-            bids.read_tsv(tables[0], [columns.label])
+            read_tsv(tables[0], [columns.label])
         except UserError as error:
             return UserError(f"{error} Set data.label_column.")
-    shown = sorted(filter(None, values), key=natural_key)
     return UserError(
         f"No event under {root} labels any EEG. The column {columns.label} holds: "
-        f"{', '.join(shown[:_VALUES_SHOWN]) or 'nothing'}{', ...' if len(shown) > _VALUES_SHOWN else ''}. "
+        f"{listed(filter(None, values), 20) or 'nothing'}. "
         "Set data.label_column, and data.labels like 'data.labels={attend_l:left,attend_r:right}'; "
         "onsets are in seconds."
     )
@@ -349,7 +357,7 @@ def _open(path: Path, root: Path, notes: Notes) -> tuple[Recording, list[tuple[f
 
 
 def _events(table: Path, recording: Recording, columns: _Columns, notes: Notes) -> list[_Event]:
-    rows = bids.read_tsv(table, columns.required)
+    rows = read_tsv(table, columns.required)
     timed = [(number_in(row, "onset", table), row) for row in rows if not _is_bad(row.get("trial_type", ""))]
     onsets = sorted(onset_s for onset_s, _ in timed if onset_s is not None)
     events = []
@@ -382,17 +390,6 @@ def _events(table: Path, recording: Recording, columns: _Columns, notes: Notes) 
     return events
 
 
-def _without(start: int, stop: int, gaps: Sequence[tuple[int, int]]) -> Iterator[tuple[int, int]]:
-    """What the sorted `gaps` leave of a range."""
-    for gap_start, gap_stop in gaps:
-        if gap_start < stop and gap_stop > max(start, gap_start):
-            if gap_start > start:
-                yield start, gap_start
-            start = gap_stop
-    if start < stop:
-        yield start, stop
-
-
 def _read_recording(path: Path, root: Path, table: Path, columns: _Columns, notes: Notes) -> list[Trial]:
     recording, bad_times = _open(path, root, notes)
     sfreq = recording.sfreq
@@ -412,7 +409,7 @@ def _read_recording(path: Path, root: Path, table: Path, columns: _Columns, note
         stretches = []
         for event in events:
             whole = (max(event.start, 0), event.stop)
-            if (parts := list(_without(*whole, gaps))) != [whole]:
+            if (parts := list(outside(*whole, gaps))) != [whole]:
                 notes.add("times marked BAD_ were left unlabelled", path.name)
             azimuth_deg = number_in(event.row, columns.azimuth, table) if columns.azimuth else None
             stretches += [Stretch(start / sfreq, stop / sfreq, event.label, azimuth_deg) for start, stop in parts]
@@ -442,7 +439,7 @@ def _speech(
     for event in events:
         for label, column in columns.audio.items():
             if name := event.row[column]:
-                path = bids.path_inside(root / "stimuli", name, table)
+                path = path_inside(root / "stimuli", name, table)
                 played = event.start - started.setdefault(name, event.start)
                 times_s = (event.start / sfreq, event.stop / sfreq, played / sfreq)
                 pieces.append(Speech(label, path, None, *times_s))

@@ -14,10 +14,10 @@ from typing import Any
 
 import numpy as np
 
-from saad_dl.data.io.channels import channel_kinds, make_channels
+from saad_dl.data.io.channels import channel_kinds, kept_channels
 from saad_dl.data.io.download import Record, data_dir
 from saad_dl.data.io.matlab import LayoutError, read_mat, variable_names
-from saad_dl.data.trial import Channel, Speech, natural_key
+from saad_dl.data.trial import Channel, Speech, listed, natural_key
 from saad_dl.errors import UserError
 from saad_dl.storage import cached_json, digest, file_digest
 
@@ -31,7 +31,6 @@ OTHER_SIDE = {"left": "right", "right": "left"}
 
 _SETTLED_S = 5
 _PLAUSIBLE_UV = (0.05, 20_000.0)
-_PLACES_SHOWN = 5
 
 _held: dict[tuple[str, tuple[str, ...]], dict[str, Any]] = {}
 _held_lock = threading.Lock()
@@ -42,18 +41,16 @@ class Notes:
 
     def __init__(self, title: str) -> None:
         self._title = title
-        self._places: dict[str, list[str]] = defaultdict(list)
+        self._places: dict[str, set[str]] = defaultdict(set)
 
     def add(self, message: str, place: str) -> None:
         """Note that `message` applies to `place`."""
-        if place not in self._places[message]:
-            self._places[message].append(place)
+        self._places[message].add(place)
 
     def log(self) -> None:
         """Warn of all that was noted."""
         for message, places in self._places.items():
-            more = f" and {len(places) - _PLACES_SHOWN} more" if len(places) > _PLACES_SHOWN else ""
-            logger.warning("%s: %s (%s%s).", self._title, message, ", ".join(places[:_PLACES_SHOWN]), more)
+            logger.warning("%s: %s (%s).", self._title, message, listed(places, 5))
 
 
 def check_flag(key: str, value: object) -> None:
@@ -195,11 +192,11 @@ def biosemi_channels(
     """
     roles = {stored: (name, kind) for stored, name, kind in external}
     found = [roles.get(name.upper(), (name, kind)) for name, kind in zip(names, channel_kinds(names), strict=True)]
-    columns = tuple(column for column, (_, kind) in enumerate(found) if kind)
     if not any(kind == "eeg" for _, kind in found):
         raise UserError(f"{path} names no EEG channel among {', '.join(names[:8])}. Check its channel labels.")
     try:
-        return make_channels([found[c][0] for c in columns], [str(found[c][1]) for c in columns]), columns
+        kept = kept_channels([name for name, _ in found], [kind for _, kind in found])
+        return tuple(kept.values()), tuple(kept)
     except UserError as error:
         raise UserError(f"{path}: {error}") from error
 

@@ -20,8 +20,10 @@ from saad_dl.data.trial import (
     ChannelKind,
     Speech,
     Trial,
+    by_subject,
     checked_stretches,
     cut_out,
+    in_order,
     labelled_s,
     listed,
     natural_key,
@@ -129,10 +131,6 @@ def _channel_order(channel: Channel) -> tuple:
     return channel.kind, _CAP_ORDER.get(channel.name, len(_CAP_ORDER)), natural_key(channel.name)
 
 
-def _trial_order(trial: Trial) -> tuple:
-    return natural_key(trial.subject), natural_key(trial.name)
-
-
 def _short(trial: Trial) -> str:
     return f"{trial.subject}/{trial.name}"
 
@@ -140,10 +138,8 @@ def _short(trial: Trial) -> str:
 def _shared(trials: Sequence[Trial], usable: Sequence[Sequence[Channel]]) -> tuple[Channel, ...]:
     """The channels in every set, with the positions of one trial, so that they share a frame."""
     keys = set.intersection(*({(channel.name, channel.kind) for channel in own} for own in usable))
-    candidates = [
-        [channel for channel in own if (channel.name, channel.kind) in keys]
-        for _, own in sorted(zip(trials, usable, strict=True), key=lambda pair: _trial_order(pair[0]))
-    ]
+    by_key = dict(zip((trial.key for trial in trials), usable, strict=True))
+    candidates = [[c for c in by_key[trial.key] if (c.name, c.kind) in keys] for trial in in_order(trials)]
     best = max(candidates, key=lambda own: sum(channel.position is not None for channel in own))
     return tuple(sorted(best, key=_channel_order))
 
@@ -320,11 +316,9 @@ def screen_trials(trials: Sequence[Trial]) -> list[Trial]:
         for trial in trials
         if trial.stretches and any(channel.kind == "eeg" for channel in _usable(trial, faults[trial.key]))
     ]
-    by_subject = defaultdict(list)
-    for trial in alive:
-        by_subject[trial.subject].append(trial)
     channels = {
-        subject: _subject_channels(own, [faults[trial.key] for trial in own]) for subject, own in by_subject.items()
+        subject: _subject_channels(own, [faults[trial.key] for trial in own])
+        for subject, own in by_subject(alive).items()
     }
     screened = [_restricted(trial, faults[trial.key], channels[trial.subject]) for trial in alive]
     kept = {trial.key: trial for trial in screened if trial.stretches}

@@ -2,8 +2,9 @@
 
 import math
 import re
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
+from itertools import groupby
 from pathlib import Path
 from typing import Literal
 
@@ -176,6 +177,16 @@ def subjects_of(trials: Iterable[Trial]) -> list[str]:
     return sorted({trial.subject for trial in trials}, key=natural_key)
 
 
+def in_order(trials: Iterable[Trial]) -> list[Trial]:
+    """Trials sorted by subject and name, so that the order of loading has no effect."""
+    return sorted(trials, key=lambda trial: (natural_key(trial.subject), natural_key(trial.name)))
+
+
+def by_subject(trials: Iterable[Trial]) -> dict[str, list[Trial]]:
+    """Trials under their subjects, both sorted."""
+    return {subject: list(own) for subject, own in groupby(in_order(trials), lambda trial: trial.subject)}
+
+
 def pick_subjects(found: Iterable[str], wanted: Sequence[str | int] | str | int | None) -> list[str]:
     """The subjects that `data.subjects` asks for. A bare number finds `S7`, `sub-07` or `007`."""
     available = sorted(set(found), key=natural_key)
@@ -233,21 +244,21 @@ def checked_stretches(
     return tuple(checked)
 
 
-def cut_out(stretches: Iterable[Stretch], spans: Iterable[Sequence[float]]) -> tuple[Stretch, ...]:
-    """What is left of the stretches outside the (start_s, stop_s) spans. A span of no length splits one."""
-    ordered = sorted(map(tuple, spans))
-    pieces = []
-    for stretch in stretches:
-        start_s = stretch.start_s
-        for cut_start_s, cut_stop_s in ordered:
-            if cut_start_s >= stretch.stop_s:
-                break
-            if cut_start_s > start_s:
-                pieces.append(replace(stretch, start_s=start_s, stop_s=cut_start_s))
+def outside(start_s: float, stop_s: float, spans: Iterable[Sequence[float]]) -> Iterator[tuple[float, float]]:
+    """What is left of a time outside the (start_s, stop_s) spans. A span of no length splits it."""
+    for cut_start_s, cut_stop_s in sorted(map(tuple, spans)):
+        if start_s < cut_start_s < stop_s:
+            yield start_s, cut_start_s
+        if cut_start_s < stop_s:
             start_s = max(start_s, cut_stop_s)
-        if start_s < stretch.stop_s:
-            pieces.append(replace(stretch, start_s=start_s))
-    return tuple(pieces)
+    if start_s < stop_s:
+        yield start_s, stop_s
+
+
+def cut_out(stretches: Iterable[Stretch], spans: Iterable[Sequence[float]]) -> tuple[Stretch, ...]:
+    """What is left of the stretches `outside` the spans."""
+    spans = list(spans)
+    return tuple(replace(s, start_s=a, stop_s=b) for s in stretches for a, b in outside(s.start_s, s.stop_s, spans))
 
 
 def labelled_s(stretches: Iterable[Stretch]) -> float:

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import pairwise
 
 from saad_dl.errors import UserError, check_choice, check_number
 
@@ -16,7 +17,7 @@ def check_band(key: str, band_hz: Band, sfreq: float, *, open_ended: bool = Fals
     for edge in edges:
         check_number(key, edge)
     limits = [0, *edges, sfreq / 2]
-    if not edges or any(low >= high for low, high in zip(limits, limits[1:], strict=False)):  # type: ignore[operator]  # noqa: RUF007
+    if not edges or any(low >= high for low, high in pairwise(limits)):  # type: ignore[operator]
         raise UserError(
             f"{key}={list(band_hz)} must rise from above 0 to below {sfreq / 2:g} Hz, half of the rate. "
             "Change the band, or raise preprocess.sfreq."

@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
@@ -11,10 +12,9 @@ import numpy as np
 from saad_dl.data.trial import Channel, Stretch, Trial
 from saad_dl.errors import UserError
 from saad_dl.preprocessing.cache import open_array
-from saad_dl.splits.fold import Span
+from saad_dl.splits.fold import TOLERANCE_S, Span, labelled_parts
 
 UNLABELLED = -1
-_TOLERANCE_S = 1e-6
 
 
 def to_samples(seconds: Any, sfreq: float) -> Any:
@@ -32,15 +32,7 @@ def window_samples(window_s: float, sfreq: float) -> int:
 
 def count_windows(duration_s: float, window_s: float, hop_s: float) -> int:
     """How many windows fit in a stretch, counted in seconds and so alike at every rate."""
-    return max(int(np.floor((duration_s - window_s + _TOLERANCE_S) / hop_s)) + 1, 0)
-
-
-def labelled_parts(span: Span, trial: Trial) -> Iterator[Stretch]:
-    """The parts of a span that each have one attended talker."""
-    for stretch in trial.stretches:
-        start_s, stop_s = max(span.start_s, stretch.start_s), min(span.stop_s, stretch.stop_s)
-        if stop_s - start_s > _TOLERANCE_S:
-            yield replace(stretch, start_s=start_s, stop_s=stop_s)
+    return max(int(np.floor((duration_s - window_s + TOLERANCE_S) / hop_s)) + 1, 0)
 
 
 def padded(data: np.ndarray, start: int, stop: int) -> np.ndarray:
@@ -105,7 +97,7 @@ class Piece:
     def segments(self, longest: int) -> list["Piece"]:
         """Equal parts of at most `longest` samples."""
         edges = np.linspace(self.start, self.stop, -(-(self.stop - self.start) // longest) + 1).astype(int)
-        return [replace(self, start=int(a), stop=int(b)) for a, b in zip(edges[:-1], edges[1:], strict=True)]  # noqa: RUF007
+        return [replace(self, start=int(a), stop=int(b)) for a, b in pairwise(edges)]
 
 
 @dataclass(frozen=True)

@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
 from typing import Any
 
-from saad_dl.data.trial import Trial, listed, natural_key
+from saad_dl.data.trial import Trial, listed, natural_key, outside
 from saad_dl.errors import UserError, check_choice, check_number, suggestion
 from saad_dl.splits import groups
 from saad_dl.splits.calibration import with_calibration
@@ -228,12 +228,10 @@ def _with_gaps(spans: list[Span], trials: list[Trial], gap_s: float) -> list[Spa
 
 
 def _away_from(span: Span, others: list[Span], gap_s: float) -> list[Span]:
-    parts, start_s = [], span.start_s
-    for other in sorted(others, key=lambda other: other.start_s):
-        parts.append(span._replace(start_s=start_s, stop_s=min(span.stop_s, other.start_s - gap_s)))
-        start_s = max(start_s, other.stop_s + gap_s)
-    parts.append(span._replace(start_s=start_s))
-    return [part for part in parts if part.stop_s - part.start_s > TOLERANCE_S]
+    parts = outside(span.start_s, span.stop_s, ((other.start_s - gap_s, other.stop_s + gap_s) for other in others))
+    return [
+        span._replace(start_s=start_s, stop_s=stop_s) for start_s, stop_s in parts if stop_s - start_s > TOLERANCE_S
+    ]
 
 
 def _classes(spans: list[Span], trials: list[Trial], role: Role) -> set[str]:

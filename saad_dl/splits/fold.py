@@ -2,11 +2,11 @@
 
 import math
 from collections import defaultdict
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Literal, NamedTuple
 
-from saad_dl.data.trial import Trial, natural_key
+from saad_dl.data.trial import Stretch, Trial, natural_key
 
 #: Both kinds of calibration adapt a decoder to a subject without training data; the first hides its labels.
 Role = Literal["train", "val", "test", "calibration", "labelled_calibration"]
@@ -86,15 +86,20 @@ def whole(trial: Trial, role: Role) -> Span:
     return Span(trial.subject, trial.name, role, trial.first_s, trial.last_s)
 
 
+def labelled_parts(span: Span, trial: Trial) -> Iterator[Stretch]:
+    """The parts of a span that each have one attended talker."""
+    for stretch in trial.stretches:
+        start_s, stop_s = max(span.start_s, stretch.start_s), min(span.stop_s, stretch.stop_s)
+        if stop_s - start_s > TOLERANCE_S:
+            yield Stretch(start_s, stop_s, stretch.label, stretch.azimuth_deg)
+
+
 def labelled_pieces(trial: Trial, spans: Iterable[Span] | None = None) -> list[Piece]:
     """The labelled time of a trial, or of some of its spans, in order."""
-    pieces = []
-    for span in [whole(trial, "train")] if spans is None else spans:
-        for stretch in trial.stretches:
-            start_s, stop_s = max(span.start_s, stretch.start_s), min(span.stop_s, stretch.stop_s)
-            if stop_s - start_s > TOLERANCE_S:
-                pieces.append(Piece(start_s, stop_s, stretch.label))
-    return sorted(pieces)
+    spans = [whole(trial, "train")] if spans is None else spans
+    return sorted(
+        Piece(part.start_s, part.stop_s, part.label) for span in spans for part in labelled_parts(span, trial)
+    )
 
 
 def duration_s(pieces: Iterable[Piece]) -> float:

@@ -8,9 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from saad_dl.data.trial import Trial, classes_of, listed, natural_key
+from saad_dl.data.trial import Trial, classes_of, in_order, listed, natural_key
+from saad_dl.data.trial import by_subject as by_subject
 from saad_dl.errors import UserError, check_choice, check_number
-from saad_dl.splits import groups
 from saad_dl.splits.fold import Fold, Span, class_seconds, labelled_pieces
 
 MAX_DEFAULT_FOLDS = 10
@@ -27,19 +27,6 @@ def seeded(seed: int, *names: str) -> np.random.Generator:
     return np.random.default_rng(int.from_bytes(digest))
 
 
-def in_order(trials: Iterable[Trial]) -> list[Trial]:
-    """Trials sorted by subject and name, so that the order of loading has no effect."""
-    return sorted(trials, key=lambda trial: (natural_key(trial.subject), natural_key(trial.name)))
-
-
-def by_subject(trials: Iterable[Trial]) -> dict[str, list[Trial]]:
-    """Trials under their subjects, both sorted."""
-    found = defaultdict(list)
-    for trial in in_order(trials):
-        found[trial.subject].append(trial)
-    return dict(found)
-
-
 def signal_of(trial: Trial) -> Hashable:
     """A value that is equal for trials that hold the same signal."""
     return trial.fingerprint or trial.key
@@ -52,23 +39,19 @@ def ties_of(trial: Trial) -> list[Hashable]:
 
 def connected(trials: Iterable[Trial], ties: Callable[[Trial], Iterable[Hashable]] = ties_of) -> list[list[Trial]]:
     """Group the trials that share a tie, directly or through others. Groups and their trials are sorted."""
+    from scipy.cluster.hierarchy import DisjointSet
+
     ordered = in_order(trials)
-    parent = list(range(len(ordered)))
-
-    def root(index: int) -> int:
-        while parent[index] != index:
-            parent[index] = parent[parent[index]]
-            index = parent[index]
-        return index
-
-    first: dict[Hashable, int] = {}
+    sets, first = DisjointSet(range(len(ordered))), dict[Hashable, int]()
     for index, trial in enumerate(ordered):
         for tie in ties(trial):
-            parent[root(index)] = root(first.setdefault(tie, index))
-    groups = defaultdict(list)
-    for index, trial in enumerate(ordered):
-        groups[root(index)].append(trial)
-    return list(groups.values())
+            sets.merge(index, first.setdefault(tie, index))
+    return [[ordered[index] for index in own] for own in sorted(map(sorted, sets.subsets()))]
+
+
+def families(trials: Iterable[Trial]) -> dict[tuple[str, str], int]:
+    """For each trial's key, a number that it shares with its replays and copies."""
+    return {trial.key: index for index, family in enumerate(connected(trials)) for trial in family}
 
 
 def copies(trials: Iterable[Trial]) -> list[list[Trial]]:
@@ -185,7 +168,7 @@ class Unit(NamedTuple):
 
 def require(trials: Sequence[Trial], field: str, purpose: str) -> None:
     """Refuse trials that lack a field of metadata."""
-    if lacking := [trial for trial in groups.in_order(trials) if getattr(trial, field) in (None, "", ())]:
+    if lacking := [trial for trial in in_order(trials) if getattr(trial, field) in (None, "", ())]:
         which = "no trial has one" if len(lacking) == len(trials) else f"{lacking[0]} has none"
         column = {"audio": "audio_<label>", "talkers_deg": "azimuth_deg"}.get(field, field)
         what = {"audio": "list of audio", "talkers_deg": "list of talker azimuths"}.get(field, field)
@@ -218,10 +201,10 @@ def stimulus_units(trials: Sequence[Trial], hold_out: str, test_stories: Sequenc
 
 def merge_units(units: list[Unit], n_folds: int | None, seed: int, what: str) -> list[Unit]:
     """Join units into `n_folds` with balanced classes, or leave them as they are for None."""
-    groups.check_n_folds(n_folds, len(units), f"{what} that can be held out")
+    check_n_folds(n_folds, len(units), f"{what} that can be held out")
     if n_folds is None or n_folds == len(units):
         return units
-    fold_of = groups.deal(groups.seconds_of([unit.test for unit in units])[0], n_folds, groups.seeded(seed))
+    fold_of = deal(seconds_of([unit.test for unit in units])[0], n_folds, seeded(seed))
     merged = []
     for fold in range(n_folds):
         own = [unit for unit, index in zip(units, fold_of, strict=True) if index == fold]
@@ -249,7 +232,7 @@ def _units_by(trials: Sequence[Trial], field: str) -> list[Unit]:
 def _story_speaker_units(trials: Sequence[Trial], prefer_own_speaker: bool) -> list[Unit]:
     for field in ("story", "speaker"):
         _units_by(trials, field)
-    pairs = list(dict.fromkeys((trial.story, trial.speaker) for trial in groups.in_order(trials)))
+    pairs = list(dict.fromkeys((trial.story, trial.speaker) for trial in in_order(trials)))
     n_speakers, n_stories = Counter(story for story, _ in pairs), Counter(speaker for _, speaker in pairs)
     exclusive = [(story, speaker) for story, speaker in pairs if n_speakers[story] == n_stories[speaker] == 1]
     return [
@@ -268,9 +251,9 @@ def _audio_units(trials: Sequence[Trial]) -> list[Unit]:
     def ties(trial: Trial) -> list[Hashable]:
         # Parts of one story are different files, yet must not end up on both sides.
         story = [("story", trial.story, None)] if trial.story else []
-        return [*groups.ties_of(trial), *story, *(("audio", name, None) for name in trial.audio)]
+        return [*ties_of(trial), *story, *(("audio", name, None) for name in trial.audio)]
 
-    if len(sharing := groups.connected(trials, ties)) < 2:
+    if len(sharing := connected(trials, ties)) < 2:
         raise UserError(
             "split.hold_out=audio needs two groups of trials that share no sound, but shared audio and "
             "stories link all the trials. Use split.hold_out=story."

@@ -261,8 +261,7 @@ def _across_subjects(trials: Sequence[Trial], units: Sequence[Unit], must_test: 
 
 def _training_trials(trials: Sequence[Trial], units: Sequence[Unit]) -> list[list[Trial]]:
     """For each unit, the trials that are neither barred nor a replay or copy of a tested one."""
-    families, ordered = groups.connected(trials), groups.in_order(trials)
-    family_of = {trial.key: index for index, family in enumerate(families) for trial in family}
+    family_of, ordered = groups.families(trials), groups.in_order(trials)
     training, dropped = [], set()
     for unit in units:
         barred = {trial.key for trial in unit.barred}

@@ -72,7 +72,7 @@ def check_leaks(fold: Fold, trials: Sequence[Trial]) -> None:
             reach[role] = max(reach.get(role, (stop_s, key)), (stop_s, key))
 
     if labelled := fold.role("labelled_calibration"):
-        family = _families(trials)
+        family = groups.families(trials)
         givers = {family[span[:2]]: known[span[:2]] for span in labelled}
         for span in fold.role("test"):
             if giver := givers.get(family[span[:2]]):
@@ -113,7 +113,7 @@ def shares_trials(folds: Sequence[Fold], trials: Sequence[Trial]) -> bool:
     Rotaru et al. (2024). What are we really decoding? Unveiling biases in EEG-based decoding of the spatial focus of
     auditory attention. Journal of Neural Engineering 21.
     """
-    return _shares(folds, _families(trials))
+    return _shares(folds, groups.families(trials))
 
 
 def split_caveats(folds: Sequence[Fold], trials: Sequence[Trial]) -> list[str]:
@@ -186,10 +186,6 @@ def describe_split(name: str, folds: Sequence[Fold], trials: Sequence[Trial]) ->
         f"validation, {test:.0%} test), testing {n_tested} of {len(trials)} trials; training and test share "
         f"{'trials' if shared else 'no trial'}.{calibration}"
     )
-
-
-def _families(trials: Sequence[Trial]) -> dict[tuple[str, str], int]:
-    return {trial.key: index for index, family in enumerate(groups.connected(trials)) for trial in family}
 
 
 def _shares(folds: Sequence[Fold], identity: Mapping[tuple[str, str], Hashable]) -> bool:

@@ -275,3 +275,13 @@ def make_channels(
         standard = [standard_position(name) for name in unique]
     places = merge_positions(given, standard)
     return tuple(Channel(*fields) for fields in zip(unique, found, places, strict=True))
+
+
+def kept_channels(
+    names: Sequence[str], kinds: Sequence[str | None], positions: Sequence[Any] | None = None
+) -> dict[int, Channel]:
+    """`make_channels` of those that have a kind, under their rows."""
+    rows = [row for row, kind in enumerate(kinds) if kind is not None]
+    places = None if positions is None else [positions[row] for row in rows]
+    channels = make_channels([names[row] for row in rows], [str(kinds[row]) for row in rows], places)
+    return dict(zip(rows, channels, strict=True))

@@ -12,8 +12,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from saad_dl.data.io.channels import Position, canonical_name, channel_kinds, is_position, make_channels
-from saad_dl.data.trial import Channel, ChannelKind
+from saad_dl.data.io.channels import Position, canonical_name, channel_kinds, is_position, kept_channels
+from saad_dl.data.trial import Channel, ChannelKind, listed
 from saad_dl.errors import UserError, suggestion
 from saad_dl.storage import atomic_path, cache_dir, cached_json, digest, file_digest
 
@@ -211,19 +211,15 @@ def channels_of_raw(
     stated = {_name_key(name): kind for name, kind in (kinds or {}).items()}
     # Channels that are left out still tell which cap this is, so they go only at the end.
     found = [stated.get(_name_key(name)) or kind for name, kind in zip(names, found, strict=True)]
-    rows = [row for row, kind in enumerate(found) if kind is not None]
-    channels = make_channels(
-        [names[row] for row in rows], [str(found[row]) for row in rows], [positions[row] for row in rows]
-    )
     kept = {
         row: channel
-        for row, channel in zip(rows, channels, strict=True)
+        for row, channel in kept_channels(names, found, positions).items()
         if names[row] not in raw.info["bads"] and stated.get(_name_key(names[row]), "eeg") is not None
     }
     if not any(channel.kind == "eeg" for channel in kept.values()):
         raise UserError(
-            f"The recording has no usable EEG channel among {', '.join(names[:12])}"
-            f"{', ...' if len(names) > 12 else ''}. Check types and bad marks, or set data.eeg_channels."
+            f"The recording has no usable EEG channel among {listed(names, 12)}. "
+            "Check types and bad marks, or set data.eeg_channels."
         )
     return tuple(kept.values()), list(kept)
 

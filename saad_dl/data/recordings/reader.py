@@ -10,7 +10,7 @@ from saad_dl.data.recordings.contents import RecordingReader
 from saad_dl.data.recordings.folder import find_recordings, subjects_of_files, trial_names
 from saad_dl.data.recordings.table import read_table
 from saad_dl.data.recordings.table_trials import trials_of_rows
-from saad_dl.data.trial import ChannelKind, Trial, listed, natural_key, pick_subjects
+from saad_dl.data.trial import ChannelKind, Trial, in_order, listed, pick_subjects
 from saad_dl.errors import UserError
 from saad_dl.progress import track
 
@@ -150,4 +150,4 @@ def read_recordings(
     reader.report()
     if not trials:
         raise UserError(f"All labelled time in {source} lies under BAD_ annotations. Check those annotations.")
-    return sorted(trials, key=lambda trial: (natural_key(trial.subject), natural_key(trial.name)))
+    return in_order(trials)
