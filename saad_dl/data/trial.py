@@ -113,6 +113,9 @@ class Trial:
         The file or other source, for messages.
     simulated
         Whether results must be marked as simulated.
+    seams_s
+        The times at which the signal was paused, cut or joined. They are moved to the nearest sample and split
+        the stretches. No filter, window or context reaches across one.
     """
 
     subject: str
@@ -136,6 +139,16 @@ class Trial:
     dataset: str = ""
     origin: str = ""
     simulated: bool = False
+    seams_s: tuple[float, ...] = ()
+
+    def __post_init__(self) -> None:
+        if len(self.seams_s):
+            # EEGLAB puts a boundary halfway between two samples, and FIF keeps times in single precision.
+            samples = {math.floor((seam_s - self.first_s) * self.sfreq + 0.75) for seam_s in self.seams_s}
+            seams_s = [round(self.first_s + n / self.sfreq, 9) for n in sorted(samples) if 0 < n < self.n_times]
+            cut = cut_out(self.stretches, zip(seams_s, seams_s, strict=True))
+            object.__setattr__(self, "seams_s", tuple(seams_s))
+            object.__setattr__(self, "stretches", tuple(s for s in cut if s.stop_s - s.start_s > 1e-6))
 
     @property
     def key(self) -> tuple[str, str]:

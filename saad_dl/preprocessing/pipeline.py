@@ -4,6 +4,7 @@ import tempfile
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import asdict, dataclass, field, replace
 from functools import partial
+from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
@@ -18,7 +19,7 @@ from saad_dl.preprocessing.derivation import Derivation
 from saad_dl.preprocessing.envelopes import speech_of
 from saad_dl.preprocessing.filters import resample_and_filter
 from saad_dl.preprocessing.settings import Preprocessing
-from saad_dl.preprocessing.windows import Signal, labelled_parts, to_samples
+from saad_dl.preprocessing.windows import Signal, labelled_parts, padded, to_samples
 from saad_dl.splits.fold import Span
 from saad_dl.storage import array_digest, cache_dir, digest
 
@@ -72,7 +73,7 @@ class Pipeline:
         """(n_classes, n_times) envelopes, resampled and filtered like the EEG."""
 
         def build() -> np.ndarray:
-            return resample_and_filter(speech_of(trial, classes), trial.sfreq, self.settings)
+            return self._filter_parts(_between_seams(speech_of(trial, classes), trial, trial.sfreq), trial)
 
         key = digest("speech", self._key(trial), trial.first_s, trial.speech_fingerprint, list(classes))
         return np.asarray(cached_array(key, build)) if cached else build()
@@ -139,7 +140,7 @@ class Pipeline:
         data = self.filtered(trial, cached=cached)
         key = self._key(trial)
         if self.settings.artifacts or self.settings.scale == "trial" or self.alignments:
-            data = self._finish(np.asarray(data), trial.subject)
+            data = self._finish(np.asarray(data), trial)
             key = digest(key, asdict(self.settings), self._fitted_digest(trial.subject))
             if cached:
                 # What was fitted belongs to this fold, and leaves the disk with it.
@@ -147,7 +148,9 @@ class Pipeline:
                 data = store_array(Path(self._scratch.name) / f"{key}.npy", data)
         file = Path(data.filename) if isinstance(data, np.memmap) and data.filename else None
         gain = self.gain_for(trial.subject)
-        signal = Signal(trial.subject, trial.name, np.asarray(data), key, trial.first_s, gain, file=file)
+        signal = Signal(
+            trial.subject, trial.name, np.asarray(data), key, trial.first_s, gain, file=file, seams_s=trial.seams_s
+        )
         if speech_classes:
             signal.key = digest(key, trial.speech_fingerprint, list(speech_classes))
             signal.speech = self.speech(trial, speech_classes, cached=cached)
@@ -212,6 +215,7 @@ class Pipeline:
             [channel.name for channel in trial.channels],
             trial.sfreq,
             trial.n_times,
+            *trial.seams_s,
         )
         return digest("filtered", _VERSION, recorded, wiring, asdict(unfitted))
 
@@ -221,7 +225,20 @@ class Pipeline:
         if not np.isfinite(derived).all():
             raise UserError(f"{trial} holds NaNs. Crop or interpolate them first.")
         derived *= 1e6
-        return resample_and_filter(derived, trial.sfreq, self.settings)
+        parts = _between_seams(derived, trial, trial.sfreq)
+        for before, after in pairwise(parts):
+            _mend_seam(before, after)
+        return self._filter_parts(parts, trial)
+
+    def _filter_parts(self, parts: Sequence[np.ndarray], trial: Trial) -> np.ndarray:
+        """Each part is filtered alone, and starts at the sample nearest to its time."""
+        *earlier, last = (resample_and_filter(part, trial.sfreq, self.settings) for part in parts)
+        lengths = np.diff(to_samples(np.subtract(trial.seams_s, trial.first_s), self.settings.sfreq), prepend=0)
+        return (
+            np.hstack([*(padded(part, 0, n) for part, n in zip(earlier, lengths, strict=True)), last])
+            if earlier
+            else last
+        )
 
     def _stretches(
         self, trials: Mapping[tuple[str, str], Trial], spans: Sequence[Span], read: Callable[[Trial], np.ndarray]
@@ -246,7 +263,7 @@ class Pipeline:
         cached: bool = True,
     ) -> dict[str, np.ndarray]:
         def read(trial: Trial) -> np.ndarray:
-            return self._cleaned(np.asarray(self.filtered(trial, cached=cached)), trial.subject)
+            return self._cleaned(np.asarray(self.filtered(trial, cached=cached)), trial)
 
         alignments = {}
         for subject in filter(self.lacks_alignment, dict.fromkeys(span.subject for span in spans)):
@@ -271,20 +288,33 @@ class Pipeline:
             eeg = [cleaners[-1].apply(*pair) for pair in zip(eeg, eog, strict=True)]
         return cleaners, eeg
 
-    def _cleaned(self, data: np.ndarray, subject: str) -> np.ndarray:
-        eeg, eog = np.split(data, [len(self.derivation.channels)])
-        if self.settings.artifacts_fit == "trial":
-            eeg = self._fit_cleaners([data])[1][0]
-        for cleaner in self.cleaners_for(subject):
-            eeg = cleaner.apply(eeg, eog)
-        return eeg
+    def _cleaned(self, data: np.ndarray, trial: Trial) -> np.ndarray:
+        parts, n_chans = _between_seams(data, trial, self.settings.sfreq), len(self.derivation.channels)
+        eeg = self._fit_cleaners(parts)[1] if self.settings.artifacts_fit == "trial" else [p[:n_chans] for p in parts]
+        for cleaner in self.cleaners_for(trial.subject):
+            eeg = [cleaner.apply(own, part[n_chans:]) for own, part in zip(eeg, parts, strict=True)]
+        return np.hstack(eeg) if trial.seams_s else eeg[0]
 
-    def _finish(self, data: np.ndarray, subject: str) -> np.ndarray:
-        eeg = self.aligner(subject)(self._cleaned(data, subject))
+    def _finish(self, data: np.ndarray, trial: Trial) -> np.ndarray:
+        eeg = self.aligner(trial.subject)(self._cleaned(data, trial))
         if self.settings.scale == "trial":
             deviation = eeg.std(axis=1, keepdims=True, dtype=float)
             eeg = (eeg - eeg.mean(axis=1, keepdims=True, dtype=float)) / np.where(deviation > 0, deviation, 1)
         return eeg.astype(np.float32, copy=False)
+
+
+def _between_seams(data: np.ndarray, trial: Trial, sfreq: float) -> list[np.ndarray]:
+    return np.split(data, to_samples(np.subtract(trial.seams_s, trial.first_s), sfreq), axis=1)
+
+
+def _mend_seam(before: np.ndarray, after: np.ndarray) -> None:
+    """Exporting and resampling move a marker by a sample. One that is thus on the wrong side gets its neighbour."""
+    if min(before.shape[1], after.shape[1]) > 1:
+        early, marked, late = np.abs(np.diff(np.hstack([before[:, -2:], after[:, :2]]))).sum(axis=0)
+        if early > 3 * max(marked, late):
+            before[:, -1] = before[:, -2]
+        elif late > 3 * max(marked, early):
+            after[:, 0] = after[:, 1]
 
 
 def with_prefix(arrays: Mapping[str, np.ndarray], prefix: str) -> dict[str, np.ndarray]:

@@ -1,8 +1,9 @@
 """Windows as an index into continuous signals."""
 
+from bisect import bisect
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cache, cached_property
 from itertools import pairwise
 from pathlib import Path
 from typing import Any
@@ -54,6 +55,8 @@ class Signal:
         A hash of the content of `data` and `speech`, or None when nothing may be memoised under it.
     speech, has_speech
         (n_classes, n_times) envelopes, and for each class whether its talker is present.
+    seams_s
+        Those of the trial. Windows are cut from the `parts` between them.
     """
 
     subject: str
@@ -65,6 +68,25 @@ class Signal:
     speech: np.ndarray | None = None
     has_speech: tuple[bool, ...] = ()
     file: Path | None = None
+    seams_s: tuple[float, ...] = ()
+
+    def parts(self, sfreq: float) -> list["Signal"]:
+        """Views of the signal between its seams, so that a decoder's context ends there as at a trial's end."""
+        if not self.seams_s:
+            return [self]
+        edges = [0, *to_samples(np.subtract(self.seams_s, self.first_s), sfreq).tolist(), None]
+        return [
+            replace(
+                self,
+                data=self.data[:, start:stop],
+                speech=None if self.speech is None else self.speech[:, start:stop],
+                key=self.key and f"{self.key} from {first_s}",
+                first_s=first_s,
+                file=None,
+                seams_s=(),
+            )
+            for first_s, (start, stop) in zip((self.first_s, *self.seams_s), pairwise(edges), strict=True)
+        ]
 
     def __getstate__(self) -> dict[str, Any]:
         # Another process maps the same file and receives no copy.
@@ -179,7 +201,9 @@ def cut_windows(parts: Iterable[tuple[Signal, Stretch]], spec: InputSpec, overla
     hop_s = max(spec.window_s * (1 - overlap), min(spec.window_s, 1 / spec.sfreq))
     pieces: list[Piece] = []
     numbers, starts, times = [np.empty(0, np.int64)], [np.empty(0, np.int64)], [np.empty(0)]
-    for signal, stretch in parts:
+    parts_of = cache(lambda whole: whole.parts(spec.sfreq))
+    for whole, stretch in parts:
+        signal = parts_of(whole)[bisect(whole.seams_s, stretch.start_s + TOLERANCE_S)]
         first, last = to_samples(np.array([stretch.start_s, stretch.stop_s]) - signal.first_s, spec.sfreq)
         last = min(last, signal.data.shape[1])
         if last <= first:

@@ -1,7 +1,7 @@
 """Trials that belong together, by condition, story, speaker or sound, and how to deal them into balanced folds."""
 
 import hashlib
-from collections import Counter, defaultdict
+from collections import Counter
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from itertools import chain, zip_longest
 from typing import NamedTuple
