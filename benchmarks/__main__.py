@@ -8,7 +8,18 @@ from benchmarks.timing import empty_cache
 from saad_dl.errors import check_choice
 from saad_dl.runs.terminal import text_table
 
-NAMES = ["networks", "kernels", "fbcsp", "smoothing", "group_tests", "spread", "streaming", "commands", "scale"]
+NAMES = [
+    "networks",
+    "layers",
+    "kernels",
+    "fbcsp",
+    "smoothing",
+    "group_tests",
+    "spread",
+    "streaming",
+    "commands",
+    "scale",
+]
 
 
 def _cells(row: dict) -> list[str]:

@@ -126,12 +126,9 @@ def has_finite_gradients(settings: Settings) -> None:
     """Every parameter of a network gets a finite gradient."""
     fit = _Fit(settings, _trials())
     if (network := getattr(fit.decoder, "network_", None)) is not None:
-        import torch
+        from saad_dl.training.batches import in_order
 
-        index = np.linspace(0, len(fit.train) - 1, 16).astype(int)
-        windows = torch.from_numpy(fit.train.gather(index, *network.context)).to(network.device)
-        labels = torch.from_numpy(fit.train.y[index]).to(network.device)
-        network.train().training_step((network.encode(windows), labels)).backward()
+        network.train().training_step(next(in_order(fit.train, network)).to(network.device)).backward()
         for name, parameter in network.named_parameters():
             finite = parameter.grad is not None and parameter.grad.isfinite().all()
             _require(finite or not parameter.requires_grad, f"{name} gets no finite gradient.")
@@ -149,7 +146,7 @@ CHECKS: tuple[Callable[[Settings], None], ...] = (
 
 def contract_settings(model: Any, settings: Mapping[str, Any] | None = None) -> Settings:
     """The model's settings, with training cut to two epochs, on the CPU, where results repeat to the bit."""
-    changes = {"trainer.max_epochs": 2, "trainer.accelerator": "cpu", **(settings or {})}
+    changes = {"trainer.max_epochs": 2, "trainer.accelerator": "cpu", "train_overlap": 0.5, **(settings or {})}
     return training_settings(model, "simulated", "leave_trial_out", changes)
 
 

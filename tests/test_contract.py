@@ -11,7 +11,8 @@ VARIANTS = [(name, {}) for name in choices("model")] + [("csp_net", {"model.mode
 
 
 def test_the_documented_models_are_registered():
-    assert choices("model") == ["cca", "cnn", "csp_net", "fbcsp", "least_squares", "riemann", "ssf_cnn"]
+    released = {"cca", "cnn", "csp_net", "fbcsp", "least_squares", "riemann", "ssf_cnn"}
+    assert set(choices("model")) == released | {"aadnet", "darnet", "dbpnet", "eegnet", "listennet", "swim_cnn"}
 
 
 @pytest.mark.parametrize("check", CHECKS)

@@ -4,11 +4,29 @@ from saad_dl.lazy import lazy_names
 
 # Imported on first use, so that CSPLayer alone does not load Lightning.
 _MODULES = {
+    "AADNet": "aadnet",
     "CNN": "cnn",
     "CSPLayer": "layers.csp",
     "CSPNet": "csp_net",
+    "DARNet": "darnet",
+    "DBPNet": "dbpnet",
+    "EEGNet": "eegnet",
+    "ListenNet": "listennet",
     "Network": "base",
     "SSFCNN": "ssf_cnn",
+    "SWIMCNN": "swim_cnn",
 }
-__all__ = ["CNN", "SSFCNN", "CSPLayer", "CSPNet", "Network"]
+__all__ = [
+    "CNN",
+    "SSFCNN",
+    "SWIMCNN",
+    "AADNet",
+    "CSPLayer",
+    "CSPNet",
+    "DARNet",
+    "DBPNet",
+    "EEGNet",
+    "ListenNet",
+    "Network",
+]
 __getattr__ = lazy_names(__name__, _MODULES)

@@ -1,0 +1,102 @@
+"""What holds for the six networks beyond the contract: their sizes, their limits and that they learn."""
+
+import re
+
+import numpy as np
+import pytest
+import torch
+
+from saad_dl import models
+from saad_dl.errors import UserError
+from saad_dl.models.aadnet import correlations
+from saad_dl.models.layers.blocks import PositionCode, SelfAttention
+from tests.small import small_trials
+
+#: Sums over the layers of the authors' implementations, and the fewest samples of a window.
+PUBLISHED = {
+    "EEGNet": (2_258, 32),
+    "DARNet": (69_674, 1),
+    "DBPNet": (882_002, 7),
+    "ListenNet": (5_134, 12),
+    "SWIMCNN": (6_386, 2),
+    "AADNet": (13_798, 3),
+}
+
+
+def network(name, n_chans=64, n_times=128, n_outputs=2, sfreq=128.0, **settings):
+    if name == "DBPNet":
+        channels = small_trials(montage="biosemi64")[0].channels
+        settings.setdefault("positions", [channel.position for channel in channels[:n_chans]])
+    torch.manual_seed(0)
+    return getattr(models, name)(n_chans=n_chans, n_times=n_times, n_outputs=n_outputs, sfreq=sfreq, **settings)
+
+
+def noise(module, n_windows=4):
+    return torch.randn(n_windows, module.n_chans + module.n_outputs * module.needs_speech, module.n_times)
+
+
+def n_parameters(module):
+    return sum(parameter.numel() for parameter in module.parameters() if parameter.requires_grad)
+
+
+@pytest.mark.parametrize("name", PUBLISHED)
+def test_the_number_of_parameters_is_the_published_one(name):
+    # AADNet's talkers share their batch norms.
+    assert n_parameters(network(name)) == PUBLISHED[name][0] - 20 * (name == "AADNet")
+
+
+@pytest.mark.parametrize("name", PUBLISHED)
+@pytest.mark.parametrize("n_chans, n_outputs, sfreq", [(1, 2, 128.0), (3, 4, 250.0), (17, 3, 64.0)])
+def test_a_short_window_is_refused_with_the_shortest_that_works(name, n_chans, n_outputs, sfreq):
+    signal, shortest = {"n_chans": n_chans, "n_outputs": n_outputs, "sfreq": sfreq}, 1
+    if PUBLISHED[name][1] > 1:
+        with pytest.raises(UserError, match="too short") as refusal:
+            network(name, n_times=1, **signal)
+        shortest = round(float(re.search(r"works is window_s=([\d.]*\d)", str(refusal.value))[1]) * sfreq)
+        with pytest.raises(UserError, match="too short"):
+            network(name, n_times=shortest - 1, **signal)
+    assert shortest == PUBLISHED[name][1] or (name == "EEGNet" and shortest / sfreq == pytest.approx(0.25, abs=0.01))
+    module = network(name, n_times=shortest, **signal)
+    logits = module(noise(module))
+    assert logits.shape == (4, n_outputs) and logits.isfinite().all()
+
+
+@pytest.mark.parametrize("name", PUBLISHED)
+def test_flat_windows_give_finite_logits_and_gradients(name):
+    module = network(name, n_chans=4, n_times=32)
+    logits = module(noise(module) * torch.tensor([0, 0, 1, 1])[:, None, None])
+    logits.square().sum().backward()
+    assert logits.isfinite().all() and all(p.grad.isfinite().all() for p in module.parameters() if p.numel())
+
+
+def test_attention_and_the_position_code_equal_their_formulas():
+    x, attention = torch.randn(2, 5, 6), SelfAttention(6, 3, scale=0.1)
+    query, key, value = (layer(x).split(2, dim=-1) for layer in (attention.query, attention.key, attention.value))
+    heads = [(0.1 * q @ k.mT).softmax(dim=-1) @ v for q, k, v in zip(query, key, value, strict=True)]
+    torch.testing.assert_close(attention(x), torch.cat(heads, dim=-1))
+    code = [[(np.cos if i % 2 else np.sin)(t / 10_000 ** (i // 2 * 2 / 5)) for i in range(5)] for t in range(7)]
+    np.testing.assert_allclose(PositionCode(7, 5)(torch.zeros(2, 7, 5)), [code, code], atol=1e-6)
+
+
+def test_aadnets_correlations_are_pearsons():
+    first, second = torch.randn(1, 50, 2) + 3, torch.randn(1, 50, 3)
+    expected = np.corrcoef(first[0].T, second[0].T)[:2, 2:]
+    np.testing.assert_allclose(correlations(first, second)[0], expected, atol=1e-5)
+    assert not correlations(torch.ones(1, 50, 1), second).any()
+
+
+@pytest.mark.parametrize("order", [[1, 0], [2, 0, 1], [0, 2, 1]])
+def test_aadnet_is_symmetric_in_the_talkers(order):
+    module = network("AADNet", n_chans=4, n_outputs=len(order))
+    windows = noise(module)
+    module(windows)
+    logits = module.eval()(windows)
+    assert logits.std(dim=1).min() > 1e-3
+    torch.testing.assert_close(module(windows[:, [0, 1, 2, 3, *np.add(order, 4)]]), logits[:, order])
+
+
+def test_for_aadnet_an_absent_talker_is_as_if_there_were_no_such_class():
+    two, three = (network("AADNet", n_chans=4, n_outputs=n_outputs).eval() for n_outputs in (2, 3))
+    windows = noise(three)
+    windows[:, -1] = 0
+    torch.testing.assert_close(three(windows).softmax(dim=1)[:, :2], two(windows[:, :-1]).softmax(dim=1))
