@@ -6,10 +6,11 @@ from pathlib import Path
 from typing import Any
 
 from saad_dl.config.compose import Settings, choices, compose_settings, plain_value, set_key
+from saad_dl.config.schema import RunConfig, as_list
 from saad_dl.data.trial import Trial, pick_subjects, subjects_of
 from saad_dl.decoding.targets import target_of
 from saad_dl.errors import UserError
-from saad_dl.evaluation.evaluator import Evaluation, as_list, run_evaluation
+from saad_dl.evaluation.evaluator import Evaluation, run_evaluation
 from saad_dl.runs.building import load_trials
 from saad_dl.runs.finished import Run
 from saad_dl.runs.running import run_training
@@ -48,13 +49,10 @@ def train(
         if unused := [key for key in changes if key.startswith("data.")]:
             raise UserError(f"{unused[0]} has no effect on trials that are already read. Leave it out.")
     composed = training_settings(model, data, split, changes)
-    if composed["spread"].get("wait") is False:
+    config = RunConfig.read(composed if isinstance(data, str) else composed | {"data": {"name": "trials"}})
+    if not config.spread.wait:
         raise UserError("spread.wait=false is for the command line. From Python, train waits for its run.")
-    trials = None
-    if not isinstance(data, str):
-        composed["data"] = {"name": "trials"}
-        trials = load_trials(composed, data)
-    run = run_training(composed, trials)
+    run = run_training(config, None if isinstance(data, str) else load_trials(config.data, data))
     assert run is not None
     return run
 

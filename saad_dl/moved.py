@@ -134,7 +134,50 @@ MODULES = {
     "splits.validation": "splits.assembly",
 }
 #: A released name, and `module:name` of what serves it now.
-NAMES: dict[str, str] = {}
+NAMES: dict[str, str] = {
+    "experiment.analysis.results.check_smoothing": "analysis.smoothed:check_smoothing",
+    "experiment.building.arguments_of": "config.schema:arguments_of",
+    "experiment.building.build_folds": "moved:build_folds",
+    "experiment.building.load_trials": "moved:load_trials",
+    "experiment.evaluation.evaluator.as_list": "config.schema:as_list",
+    "experiment.search.search_folds.held_out_fold": "moved:held_out_fold",
+    "experiment.search.search_folds.validation_folds": "moved:validation_folds",
+    "experiment.spreading.local_workers.check_local": "moved:check_local",
+    "experiment.spreading.local_workers.worker_environments": "moved:worker_environments",
+}
+
+
+def _now(name: str) -> Any:
+    module, _, attribute = name.partition(":")
+    return attrgetter(attribute)(importlib.import_module(f"saad_dl.{module}"))
+
+
+# These were released with plain settings where they now take a part of the config.
+def load_trials(settings: Any, given: Any = None) -> Any:
+    data = _now("config.schema:DataConfig").read({"data": {}} | dict(settings))
+    return _now("runs.building:load_trials")(data, given)
+
+
+def build_folds(settings: Any, trials: Any) -> Any:
+    return _now("runs.building:build_folds")(_now("config.schema:Component").read(settings["split"]), trials)
+
+
+def held_out_fold(settings: Any, trials: Any, number: int) -> Any:
+    return _now("sweeps.search:held_out_fold")(_now("config.schema:Component").read(settings["split"]), trials, number)
+
+
+def validation_folds(settings: Any, trials: Any, outer: Any, most: int) -> Any:
+    split = _now("config.schema:Component").read({"name": "the same split"} | settings["split"])
+    return _now("sweeps.search:validation_folds")(split, trials, outer, most)
+
+
+def check_local(spread: Any) -> None:
+    _now("config.schema:Spread").read({**spread, "name": "local"})
+
+
+def worker_environments(spread: Any, trainer: Any, n_tasks: int, n_gpus: int) -> Any:
+    config = _now("config.schema:Spread").read(spread)
+    return _now("runs.launchers.local:worker_environments")(config, trainer, n_tasks, n_gpus)
 
 
 def _find(old: str, name: str) -> Any:
@@ -143,8 +186,7 @@ def _find(old: str, name: str) -> Any:
     if name == "__all__" and "__file__" not in vars(sys.modules[f"saad_dl.{old}"]):
         return [key for names in (*map(vars, homes), renamed) for key in names if not key.startswith("_")]
     if name in renamed:
-        module, _, attribute = renamed[name].partition(":")
-        return attrgetter(attribute)(importlib.import_module(f"saad_dl.{module}"))
+        return _now(renamed[name])
     if f"{old}.{name}" in MODULES:
         return importlib.import_module(f"saad_dl.{old}.{name}")
     for home in () if name.startswith("__") else homes:

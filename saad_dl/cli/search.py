@@ -4,6 +4,7 @@ import logging
 import shlex
 import sys
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
@@ -16,7 +17,7 @@ from saad_dl.cli.overrides import tidy_overrides
 from saad_dl.config.search import METRICS, Interval, as_overrides, key_of, read_search
 from saad_dl.errors import UserError, import_extra
 from saad_dl.processes import exit_on_signals, run_side_by_side
-from saad_dl.runs.launchers.local import check_local, worker_environments
+from saad_dl.runs.launchers.local import worker_environments
 from saad_dl.runs.loggers.wandb_service import sync_command
 from saad_dl.runs.terminal import describe_plan, describe_run, summarise_data, text_table
 from saad_dl.sweeps.search import Search
@@ -32,24 +33,24 @@ def search_job(overrides: list[str]) -> None:
     launcher = [text for text in overrides if key_of(text).startswith(("hydra/", "hydra."))]
     own = [text for text in overrides if text not in launcher]
     chosen = read_search(own)
-    settings, step = chosen.settings, chosen.options["step"]
-    if settings.get("experiment"):
+    config, step = chosen.config, chosen.sweep.step
+    if chosen.settings.get("experiment"):
         raise UserError("sweep and experiment cannot be combined. Give the experiment's model and data instead.")
     if launcher and step != "search":
         raise UserError(f"{launcher[0]} starts a search's workers, but sweep.step={step} is one run. Leave it out.")
-    if step != "test" and settings["spread"]["name"] == "slurm":
+    if step != "test" and config.spread.name == "slurm":
         raise UserError("spread=slurm divides one run. For a search, use hydra/launcher=slurm sweep.workers=8.")
     if step == "search":
         import_extra("optuna", "sweep", "A search")
     search = Search(chosen, check_devices=not launcher)
     if step == "test":
-        print(describe_plan(search.test_plan()) if settings["dry_run"] else describe_run(search.test()))
+        print(describe_plan(search.test_plan()) if config.dry_run else describe_run(search.test()))
         return
     print(describe_division(search), file=sys.stderr)
-    if settings["dry_run"]:
+    if config.dry_run:
         print(describe_space(search))
         return
-    search.open(overwrite=settings["overwrite"])
+    search.open(overwrite=config.output.overwrite)
     with exit_on_signals():
         if step == "validate":
             scores = ", ".join(f"{name} {value:.4f}" for name, value in search.validate().items())
@@ -66,8 +67,8 @@ def search_job(overrides: list[str]) -> None:
 
 def _start_workers(search: Search, overrides: Sequence[str], launcher: Sequence[str]) -> None:
     """Return when the workers have ended. A single local one is this process itself."""
-    n_left, spread = search.study.unfinished(), search.settings["spread"]
-    n_workers = min(search.options["workers"], n_left)
+    n_left, spread = search.study.unfinished(), search.config.spread
+    n_workers = min(search.sweep.workers, n_left)
     if n_left < search.study.n_trials:
         logger.info("Resuming with %d of %d trials to go.", n_left, search.study.n_trials)
     if n_left and launcher:
@@ -78,11 +79,10 @@ def _start_workers(search: Search, overrides: Sequence[str], launcher: Sequence[
         # The trainer says how many GPUs to ask for.
         trainer = [text for text in search.search.fixed if key_of(text) in ("trainer", "trainer.devices")]
         launch(job, "train", ["-m"], [*launcher, *trainer, f"+worker=range({n_workers})"])
-    elif n_left and (n_workers > 1 or spread["name"] == "local"):
-        check_local(spread)
+    elif n_left and (n_workers > 1 or spread.name == "local"):
         n_gpus = sys.modules["torch"].cuda.device_count() if "torch" in sys.modules else 0
-        counts = spread | ({"workers": n_workers} if n_workers > 1 else {})
-        environments = worker_environments(counts, search.settings["trainer"], n_left, n_gpus)
+        counts = replace(spread, workers=n_workers) if n_workers > 1 else spread
+        environments = worker_environments(counts, search.config.trainer, n_left, n_gpus)
         run_side_by_side([partial(_work, overrides)] * len(environments), environments)
 
 
@@ -104,7 +104,7 @@ def describe_division(search: Search) -> str:
     return (
         f"{search.name} on {summarise_data(search.searched)}, validated by {search.scheme} in "
         f"{len(search.plan.folds)} fold(s): {len(search.plan.jobs)} fits for each set of settings.\n"
-        f"Held out for the test: fold {search.options['test_fold']} of the split, with data of {n_tested} of "
+        f"Held out for the test: fold {search.sweep.test_fold} of the split, with data of {n_tested} of "
         f"the {len(search.trials)} recorded trials."
     )
 
@@ -136,7 +136,7 @@ def describe_ranking(search: Search, ranking: pd.DataFrame) -> str:
     ]
     simulated = ", on simulated data" if search.searched[0].simulated else ""
     lines = [
-        f"\nValidation scores of {search.name}{simulated}, ranked by {search.options['metric']}. "
+        f"\nValidation scores of {search.name}{simulated}, ranked by {search.sweep.metric}. "
         "The best was picked on them, so report the test's score instead.\n",
         text_table(["rank", "trial", *METRICS, *keys], rows, n_left=0),
         "",
@@ -163,8 +163,8 @@ def _how_to_test(search: Search, values: Sequence[str], subfolder: str) -> str:
         for text in search.search.fixed
         if key_of(text) not in _NOT_FOR_THE_TEST and not key_of(text).startswith("sweep.")
     ]
-    words = [*kept, "sweep.step=test", f"sweep.test_fold={search.options['test_fold']}", *values]
-    if search.settings["output_dir"] is not None:
+    words = [*kept, "sweep.step=test", f"sweep.test_fold={search.sweep.test_fold}", *values]
+    if search.config.output.folder:
         words.append(f"output_dir={search.folder.path / subfolder}")
     installed = Path(sys.argv[0]).suffix != ".py"
     program = ["saad-train"] if installed else ["python", sys.argv[0]]

@@ -1,15 +1,250 @@
-"""Settings as frozen dataclasses, checked once."""
+"""Settings as frozen dataclasses, checked once.
 
-from typing import Any
+*Settings* are the plain dictionary that Hydra composes and config.yaml holds. A *config* is what `read` makes of
+them. The code reads configs, and each function takes the part that it needs.
+"""
 
-from saad_dl.errors import check_number
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, fields
+from pathlib import Path
+from typing import Any, Self
+
+from saad_dl.analysis.smoothed import check_smoothing
+from saad_dl.config.compose import Settings
+from saad_dl.errors import UserError, check_choice, check_number, check_switch
+from saad_dl.preprocessing.settings import Preprocessing
 
 PATH_KEYS = ("root", "table")
 
 
+def as_list(value: Any) -> list[Any]:
+    """A setting that may be null, one item or a list."""
+    return [] if value is None else list(value) if isinstance(value, list | tuple) else [value]
+
+
 def window_lengths(value: Any) -> list[float]:
     """`window_s` as a sorted list."""
-    values = list(value) if isinstance(value, list | tuple) else [value]
-    for length in values or [value]:
+    for length in as_list(value) or [value]:
         check_number("window_s", length, 1e-6)
-    return sorted({float(length) for length in values})
+    return sorted({float(length) for length in as_list(value)})
+
+
+def arguments_of(group: Mapping[str, Any]) -> dict[str, Any]:
+    """A group's keys without `name` and `_target_`."""
+    return {key: value for key, value in group.items() if key not in ("name", "_target_")}
+
+
+@dataclass(frozen=True)
+class Component:
+    """A group that names a class or function, which decides what arguments it takes: a model, data set or split."""
+
+    name: str
+    target: str | None
+    arguments: Mapping[str, Any]
+
+    @classmethod
+    def read(cls, group: "Mapping[str, Any] | Component") -> "Component":
+        if isinstance(group, Component):
+            return group
+        return cls(str(group.get("name", "")), group.get("_target_"), arguments_of(group))
+
+    def plain(self) -> Settings:
+        """The group as it is written."""
+        return {"name": self.name, **({"_target_": self.target} if self.target else {}), **self.arguments}
+
+
+@dataclass(frozen=True)
+class DataConfig:
+    """Where trials come from: `data`, any `test_data`, and `labels`. Trials from Python have no target."""
+
+    source: Component
+    test_source: Component | None = None
+    labels: str = "given"
+
+    @classmethod
+    def read(cls, settings: Mapping[str, Any]) -> Self:
+        test_data = settings.get("test_data")
+        return cls(
+            Component.read(settings["data"]), Component.read(test_data) if test_data else None, settings["labels"]
+        )
+
+
+@dataclass(frozen=True)
+class Output:
+    """Where and how results are written. Without a `folder`, one is named after the result."""
+
+    folder: Path | None = None
+    overwrite: bool = False
+    report: bool = True
+
+    @classmethod
+    def read(cls, settings: Mapping[str, Any]) -> Self:
+        folder, switches = (
+            settings.get("output_dir"),
+            {key: settings.get(key, False) for key in ("overwrite", "report")},
+        )
+        for key, value in switches.items():
+            check_switch(key, value)
+        return cls(None if folder is None else Path(str(folder)).expanduser(), **switches)
+
+
+@dataclass(frozen=True)
+class Spread:
+    """Where the fits run; conf/spread describes the attributes."""
+
+    name: str = "here"
+    workers: int | None = None
+    threads: int | None = None
+    gpus: int | None = None
+    mem_gb: int | None = 8
+    timeout_min: int = 120
+    max_requeues: int = 3
+    partition: str | None = None
+    account: str | None = None
+    qos: str | None = None
+    constraint: str | None = None
+    setup: Sequence[str] = field(default_factory=list)
+    additional_parameters: Mapping[str, Any] = field(default_factory=dict)
+    wait: bool = True
+    cluster: str = "slurm"
+
+    def __post_init__(self) -> None:
+        check_choice("spread.name", self.name, ["here", "local", "slurm"])
+        check_choice("spread.cluster", self.cluster, ["slurm", "local"])
+        check_switch("spread.wait", self.wait)
+        for key in ("workers", "threads"):
+            if getattr(self, key) is not None:
+                most = 1024 if self.name == "local" else float("inf")
+                check_number(f"spread.{key}", getattr(self, key), 1, most, whole=True)
+        for key, least in {"timeout_min": 3, "max_requeues": 0, "mem_gb": 1, "gpus": 0}.items():
+            if getattr(self, key) is not None or key in ("timeout_min", "max_requeues"):
+                check_number(f"spread.{key}", getattr(self, key), least, whole=True)
+        if not isinstance(self.setup, list):
+            raise UserError("spread.setup must be a list of shell lines, as in 'spread.setup=[\"module load cuda\"]'.")
+
+    @classmethod
+    def read(cls, group: Mapping[str, Any] | None) -> Self:
+        return cls(**{key.name: group[key.name] for key in fields(cls) if group and key.name in group})
+
+
+@dataclass(frozen=True)
+class RunConfig:
+    """conf/train.yaml. `written` is the record for config.yaml, the run's identity and the loggers."""
+
+    name: str
+    model: Component
+    data: DataConfig
+    split: Component
+    channels: str | Sequence[str]
+    preprocess: Preprocessing
+    trainer: Mapping[str, Any]
+    pool_subjects: bool
+    windows_s: tuple[float, ...]
+    train_overlap: float
+    test_overlap: float
+    seeds: range
+    checkpoint_every_s: float
+    dry_run: bool
+    output: Output
+    spread: Spread
+    written: Settings = field(repr=False)
+
+    @classmethod
+    def read(cls, settings: "Mapping[str, Any] | RunConfig") -> "RunConfig":
+        """Refuse what is wrong whatever the data."""
+        if isinstance(settings, RunConfig):
+            return settings
+        written = _completed(settings)
+        windows_s = tuple(window_lengths(written["window_s"]))
+        _check_run(written)
+        names = written["channels"]["names"]
+        return cls(
+            name=str(written.get("name") or written["model"]["name"]),
+            model=Component.read(written["model"]),
+            data=DataConfig.read(written),
+            split=Component.read(written["split"]),
+            channels=str(written["channels"]["set"]) if names is None else as_list(names),
+            preprocess=Preprocessing(**written["preprocess"]),
+            trainer=written["trainer"],
+            pool_subjects=written.get("pool_subjects", False),
+            windows_s=windows_s,
+            train_overlap=written["train_overlap"],
+            test_overlap=written["test_overlap"],
+            seeds=range(written["seed"], written["seed"] + written["seeds"]),
+            checkpoint_every_s=written.get("checkpoint_every_s", 10),
+            dry_run=written.get("dry_run", False),
+            output=Output.read(written),
+            spread=Spread.read(written.get("spread")),
+            written=written,
+        )
+
+    def changed(self, **settings: Any) -> "RunConfig":
+        """The config of another run, which differs in these keys of conf/train.yaml."""
+        return RunConfig.read(self.written | settings)
+
+
+def _completed(settings: Mapping[str, Any]) -> Settings:
+    """A copy with absolute paths and named groups."""
+    written = {key: dict(value) if isinstance(value, dict) else value for key, value in settings.items()}
+    for name in ("data", "test_data", "split", "model"):
+        if group := written.get(name):
+            group.setdefault("name", str(group.get("_target_", name)).rpartition(".")[2].lower())
+            for key in PATH_KEYS if name.endswith("data") else ():
+                if group.get(key) is not None:
+                    group[key] = str(Path(str(group[key])).expanduser().absolute())
+    return written
+
+
+def _check_run(settings: Settings) -> None:
+    check_number("seed", settings["seed"], 0, 2**31 - 1, whole=True)
+    check_number("seeds", settings["seeds"], 1, 10_000, whole=True)
+    check_number("checkpoint_every_s", settings.get("checkpoint_every_s", 10))
+    for key in ("max_epochs", "min_epochs", "max_steps", "min_steps"):
+        if settings["trainer"].get(key) is not None:
+            check_number(f"trainer.{key}", settings["trainer"][key], -1, whole=True)
+    for key in ("train_overlap", "test_overlap"):
+        check_number(key, settings[key], 0, 0.99)
+    for key in ("pool_subjects", "dry_run"):
+        check_switch(key, settings.get(key, False))
+    check_switch("preprocess.causal", settings["preprocess"].get("causal", False))
+    if unknown := set(settings["preprocess"]) - {key.name for key in fields(Preprocessing)}:
+        raise UserError(f"preprocess.{unknown.pop()} is not a setting.")
+
+
+@dataclass(frozen=True)
+class EvaluationConfig:
+    """conf/evaluate.yaml. `baselines` is None where the default applies, and `written` is the record."""
+
+    runs: Sequence[Any]
+    predictions: Sequence[Path]
+    baselines: Sequence[str] | None
+    data: Component | None
+    smoothing: Mapping[str, Any] | None
+    retest: Mapping[str, Mapping[str, Any]] | None
+    audit: bool
+    congruent_conditions: Sequence[str]
+    published: Any
+    title: str
+    output: Output
+    written: Settings = field(repr=False)
+
+    @classmethod
+    def read(cls, settings: Mapping[str, Any]) -> Self:
+        """Refuse what is wrong whatever the runs."""
+        check_smoothing(settings["smoothing"])
+        check_switch("audit", settings["audit"])
+        baselines = list(dict.fromkeys(map(str, as_list(settings["baselines"]))))
+        return cls(
+            runs=as_list(settings["runs"]),
+            predictions=[Path(str(path)).expanduser() for path in as_list(settings["predictions"])],
+            baselines=None if settings["baselines"] is None else baselines,
+            data=Component.read(settings["data"]) if settings.get("data") else None,
+            smoothing=settings["smoothing"],
+            retest=settings["retest"],
+            audit=settings["audit"],
+            congruent_conditions=[str(name) for name in as_list(settings.get("congruent_conditions"))],
+            published=settings["published"],
+            title=settings["title"],
+            output=Output.read(settings),
+            written=dict(settings),
+        )

@@ -4,6 +4,7 @@ import json
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import islice
 from typing import Any, NamedTuple
 
@@ -13,6 +14,7 @@ from hydra.core.override_parser.types import IntervalSweep, Override, Quote, Quo
 from hydra.errors import HydraException
 
 from saad_dl.config.compose import CONF_DIR, Settings, choices, compose_settings, flatten
+from saad_dl.config.schema import RunConfig
 from saad_dl.errors import UserError, check_choice, check_number, suggestion
 
 #: Whether more is better.
@@ -37,6 +39,33 @@ Space = dict[str, Interval | list[str]]
 
 
 @dataclass(frozen=True)
+class Sweep:
+    """conf/sweep/custom.yaml, which describes the attributes, without the space."""
+
+    step: str
+    n_trials: int
+    metric: str
+    sampler: str
+    seed: int
+    test_fold: int
+    n_folds: int
+    workers: int
+
+    def __post_init__(self) -> None:
+        check_choice("sweep.step", self.step, ("search", "validate", "test"))
+        check_choice("sweep.metric", self.metric, METRICS)
+        check_choice("sweep.sampler", self.sampler, ("tpe", "random"))
+        for key, most in (("n_trials", 100_000), ("n_folds", 1000), ("workers", 1024)):
+            check_number(f"sweep.{key}", getattr(self, key), 1, most, whole=True)
+        for key in ("seed", "test_fold"):
+            check_number(f"sweep.{key}", getattr(self, key), whole=True)
+
+    @classmethod
+    def read(cls, options: Mapping[str, Any]) -> "Sweep":
+        return cls(**{key: value for key, value in options.items() if key != "space"})
+
+
+@dataclass(frozen=True)
 class SearchSettings:
     """`fixed` are the overrides that all trials share, and `settings` is what those alone give."""
 
@@ -44,6 +73,14 @@ class SearchSettings:
     settings: Settings
     options: dict[str, Any]
     space: Space
+
+    @cached_property
+    def config(self) -> RunConfig:
+        return RunConfig.read(self.settings)
+
+    @cached_property
+    def sweep(self) -> Sweep:
+        return Sweep.read(self.options)
 
     def of_trial(self, values: Mapping[str, Any]) -> Settings:
         """The settings with these values of the space."""
@@ -126,13 +163,7 @@ def _options(own: Any, name: str) -> dict[str, Any]:
     options = defaults | own
     if not isinstance(options["space"], dict):
         raise UserError(f"sweep.space must map each key to {_FORMS}.")
-    check_choice("sweep.step", options["step"], ("search", "validate", "test"))
-    check_choice("sweep.metric", options["metric"], METRICS)
-    check_choice("sweep.sampler", options["sampler"], ("tpe", "random"))
-    for key, low, high in (("n_trials", 1, 100_000), ("n_folds", 1, 1000), ("workers", 1, 1024)):
-        check_number(f"sweep.{key}", options[key], low, high, whole=True)
-    for key in ("seed", "test_fold"):
-        check_number(f"sweep.{key}", options[key], whole=True)
+    Sweep.read(options)
     return options
 
 

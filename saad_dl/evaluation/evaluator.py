@@ -5,17 +5,14 @@ from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
-
-import yaml
 
 from saad_dl.analysis.analyse import Source, analyse_sources, join
 from saad_dl.analysis.results import ModelInfo, Results
-from saad_dl.analysis.smoothed import check_smoothing
 from saad_dl.analysis.tables import write_table
 from saad_dl.config.compose import Settings, choices, compose_settings
+from saad_dl.config.schema import DataConfig, EvaluationConfig, Output
 from saad_dl.data.trial import Trial
-from saad_dl.errors import UserError, check_choice, check_switch, collect_warnings
+from saad_dl.errors import UserError, check_choice, collect_warnings
 from saad_dl.evaluation.audit import Audit, check_audit, run_audit
 from saad_dl.evaluation.foreign import read_predictions
 from saad_dl.evaluation.rescoring import check_retests, retest, score_on
@@ -25,24 +22,15 @@ from saad_dl.runs.finished import Run, newest_run, source_of
 from saad_dl.runs.folder import RunFolder, claim, provenance
 from saad_dl.runs.identity import data_fingerprint
 from saad_dl.runs.loggers.tracker import open_tracker
-from saad_dl.runs.plan import Plan, make_plan, slug, window_lengths
+from saad_dl.runs.plan import Plan, make_plan
 from saad_dl.runs.running import carry_out
 from saad_dl.splits import folds_to_table
-from saad_dl.storage import digest, file_digest, write_json, write_text
+from saad_dl.storage import digest, file_digest, write_json
 
 logger = logging.getLogger(__name__)
 
 #: What a baseline takes over from the run that it is compared with.
-_SHARED_SETTINGS = (
-    "data",
-    "test_data",
-    "split",
-    "channels",
-    "labels",
-    "train_overlap",
-    "test_overlap",
-    "seed",
-)
+_SHARED_SETTINGS = ("data", "test_data", "split", "channels", "labels", "train_overlap", "test_overlap", "seed")
 
 
 @dataclass
@@ -64,121 +52,89 @@ class RunData:
         """The trials as the run saw them."""
         key = run.info["data_fingerprint"]
         if key not in self._trials:
-            self._trials[key] = run.load_trials(None if "_target_" in run.settings["data"] else self.given)
+            self._trials[key] = run.load_trials(None if run.config.data.source.target else self.given)
         return self._trials[key]
-
-
-def as_list(value: Any) -> list[Any]:
-    """A setting that may be null, one item or a list."""
-    return [] if value is None else list(value) if isinstance(value, list | tuple) else [value]
 
 
 def run_evaluation(settings: Settings, trials: Sequence[Trial] | None = None) -> Evaluation:
     """Compare all that the settings name. `trials` are those of runs whose data came from Python."""
-    runs = _open_runs(settings)
-    tables = [Path(str(path)).expanduser() for path in as_list(settings["predictions"])]
-    foreign = [source for path in tables for source in _foreign_sources(path)]
-    congruent = [str(name) for name in as_list(settings.get("congruent_conditions"))]
-    check_smoothing(settings["smoothing"])
-    check_retests(settings["retest"], runs)
-    for key in ("overwrite", "report"):
-        check_switch(key, settings[key])
-    check_audit(settings["audit"], congruent, runs)
+    config = EvaluationConfig.read(settings)
+    runs = _open_runs(config)
+    foreign = [source for path in config.predictions for source in _foreign_sources(path)]
+    check_retests(config.retest, runs)
+    check_audit(config.audit, config.congruent_conditions, runs)
     data, audit = RunData(trials), None
 
     with collect_warnings() as warnings:
-        other = _other_trials(settings, runs)
-        plans = _plan_baselines(settings, runs, data)
-        folder = _claim_folder(settings, runs, _identity(settings, runs, plans, tables, other))
-        baselines = [_fit_baseline(plan, folder.path) for plan in plans]
+        # Other data take the place of the runs' own test windows.
+        other = load_trials(DataConfig(config.data, labels=runs[0].config.data.labels)) if config.data else None
+        plans = _plan_baselines(config.baselines, runs, data)
+        folder = _claim_folder(config.output, runs, _identity(config, runs, plans, other))
+        folder.write_settings(config.written)
+        baselines = [carry_out(plan.place_in(folder.path / "baselines"), analyse=False) for plan in plans]
         compared = dict(zip(_distinct_names(runs, baselines, foreign), [*runs, *baselines], strict=False))
         sources = [
             (source_of(run) if other is None else score_on(run, other)).named(name) for name, run in compared.items()
         ]
         for name, run in list(compared.items())[: len(runs)]:
-            for label, changes in (settings["retest"] or {}).items():
+            for label, changes in (config.retest or {}).items():
                 sources.append(retest(run, data.of(run), f"{name}, {label}", changes))
         sources += foreign
-        if settings["audit"]:
+        if config.audit:
             # A refit on a run's own data says nothing about its accuracy on other data.
             refitted = compared if other is None else {}
-            audit = run_audit(sources, refitted, data.of, folder.path / "audit", congruent)
+            audit = run_audit(sources, refitted, data.of, folder.path / "audit", config.congruent_conditions)
 
     if other is None and len({run.info["folds_id"] for run in runs}) == 1:
         write_table(folds_to_table(runs[0].folds), folder.path / "folds.csv")
-    return _conclude(settings, folder, sources, warnings, audit)
-
-
-def _other_trials(settings: Settings, runs: Sequence[Run]) -> list[Trial] | None:
-    """The data on which to score the saved decoders in place of their own test windows, if there are any."""
-    if not settings.get("data"):
-        return None
-    return load_trials({"data": settings["data"], "labels": runs[0].settings["labels"]})
+    return _conclude(config, folder, sources, warnings, audit)
 
 
 def _identity(
-    settings: Settings,
-    runs: Sequence[Run],
-    plans: Sequence[Plan],
-    tables: Sequence[Path],
-    other: Sequence[Trial] | None,
+    config: EvaluationConfig, runs: Sequence[Run], plans: Sequence[Plan], other: Sequence[Trial] | None
 ) -> str:
-    deciding = {key: settings.get(key) for key in ("smoothing", "retest", "audit", "congruent_conditions")}
-    inputs = [
-        [run.info["identity"] for run in runs],
-        [plan.identity for plan in plans],
-        list(map(file_digest, tables)),
-    ]
-    return digest(deciding, inputs, other and data_fingerprint(other))
+    deciding = {key: config.written.get(key) for key in ("smoothing", "retest", "audit", "congruent_conditions")}
+    identities = [[run.info["identity"] for run in runs], [plan.identity for plan in plans]]
+    return digest(
+        deciding, [*identities, list(map(file_digest, config.predictions))], other and data_fingerprint(other)
+    )
 
 
-def _claim_folder(settings: Settings, runs: Sequence[Run], identity: str) -> RunFolder:
-    path = Path(str(settings["output_dir"] or Path("outputs", f"evaluation-{identity[:8]}"))).expanduser()
+def _claim_folder(output: Output, runs: Sequence[Run], identity: str) -> RunFolder:
+    path = output.folder or Path("outputs", f"evaluation-{identity[:8]}")
     if (path / "decoders").exists():
         raise UserError(f"output_dir: {path} holds a run. An evaluation needs a folder of its own.")
     folder = RunFolder(path)
     with folder.lock():
-        claim(path, identity, settings["overwrite"])
+        claim(path, identity, output.overwrite)
         info = {"kind": "evaluation", "identity": identity, "runs": [str(run.path) for run in runs]}
         write_json(path / "run.json", provenance() | info | {"status": "incomplete"})
-        write_text(path / "config.yaml", yaml.safe_dump(settings, sort_keys=False, allow_unicode=True))
     return folder
 
 
-def _fit_baseline(plan: Plan, path: Path) -> Run:
-    plan.settings["output_dir"] = str(path / "baselines" / f"{slug(plan.name)}-{plan.identity[:8]}")
-    return carry_out(plan, analyse=False)
-
-
 def _conclude(
-    settings: Settings, folder: RunFolder, sources: Sequence[Source], warnings: list[str], audit: Audit | None
+    config: EvaluationConfig, folder: RunFolder, sources: Sequence[Source], warnings: list[str], audit: Audit | None
 ) -> Evaluation:
     """Analyse the sources, and write and log the results."""
-    results = analyse_sources(
-        sources,
-        warnings,
-        smoothing=settings["smoothing"],
-        audit=audit and audit.outcomes,
-        published=settings["published"],
-        title=settings["title"],
-    )
+    shown = {"audit": audit and audit.outcomes, "published": config.published, "title": config.title}
+    results = analyse_sources(sources, warnings, smoothing=config.smoothing, **shown)
     if audit:
         results.feature_shift = audit.feature_shift
         write_json(folder.path / "audit.json", audit.outcomes)
     write_table(join(sources), folder.path / "predictions.parquet")
-    write_results(results, folder.path, report=settings["report"])
+    write_results(results, folder.path, report=config.output.report)
     folder.update(status="complete", warnings=results.warnings, notes=results.notes)
-    with open_tracker(settings, folder.path) as tracker:
+    with open_tracker(config.written, folder.path) as tracker:
         tracker.log_results(results)
     return Evaluation(folder.path, results)
 
 
-def _open_runs(settings: Settings) -> list[Run]:
-    runs = list({Path(str(path)).expanduser().resolve(): Run(path) for path in as_list(settings["runs"])}.values())
-    if not runs and not settings["predictions"]:
+def _open_runs(config: EvaluationConfig) -> list[Run]:
+    runs = list({Path(str(path)).expanduser().resolve(): Run(path) for path in config.runs}.values())
+    if not runs and not config.predictions:
         runs = [newest_run()]
         logger.info("Evaluating the newest run, %s.", runs[0].path)
-    if not runs and (needs_runs := [key for key in ("baselines", "data", "retest") if settings.get(key)]):
+    if not runs and (needs_runs := [key for key in ("baselines", "data", "retest") if getattr(config, key)]):
         raise UserError(
             f"{needs_runs[0]} needs a run's folds and EEG, which a predictions table lacks. Add runs=[...]."
         )
@@ -194,23 +150,23 @@ def _foreign_sources(path: Path) -> list[Source]:
 
 def _protocol(run: Run) -> str:
     """Equal for runs that one baseline can serve."""
-    return digest(run.info["folds_id"], [run.settings[key] for key in ("channels", "train_overlap", "test_overlap")])
+    return digest(run.info["folds_id"], run.config.channels, run.config.train_overlap, run.config.test_overlap)
 
 
-def _plan_baselines(settings: Settings, runs: Sequence[Run], data: RunData) -> list[Plan]:
+def _plan_baselines(names: Sequence[str] | None, runs: Sequence[Run], data: RunData) -> list[Plan]:
     """One plan per baseline and protocol, for all window lengths that the runs with that protocol have."""
-    by_default = settings["baselines"] is None
+    by_default = names is None
     groups: dict[str, list[Run]] = {}
     for run in runs:
         groups.setdefault(_protocol(run), []).append(run)
     plans = []
-    for name in ["fbcsp"] if by_default else dict.fromkeys(map(str, as_list(settings["baselines"]))):
+    for name in ["fbcsp"] if names is None else names:
         check_choice("baselines", name, choices("model"))
         own = compose_settings([f"model={name}"])
         for group in groups.values():
-            if by_default and any(run.settings["model"]["name"] == name for run in group):
+            if by_default and any(run.config.model.name == name for run in group):
                 continue
-            lengths = sorted({length for run in group for length in window_lengths(run.settings["window_s"])})
+            lengths = sorted({length for run in group for length in run.config.windows_s})
             try:
                 shared = {key: group[0].trusted_settings().get(key) for key in _SHARED_SETTINGS}
                 baseline = own | shared | {"window_s": lengths, "report": False}

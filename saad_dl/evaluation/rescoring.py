@@ -1,7 +1,7 @@
 """Scoring a run's saved decoders again, without training: on altered test signals, or on other data."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import asdict, replace
+from dataclasses import replace
 from typing import Any
 
 import pandas as pd
@@ -10,7 +10,7 @@ from saad_dl.analysis.analyse import Source
 from saad_dl.data.trial import Trial, classes_of, listed, subjects_of
 from saad_dl.errors import UserError, check_choice
 from saad_dl.inference.ensemble import mean_prediction
-from saad_dl.preprocessing.settings import Preprocessing, check_band
+from saad_dl.preprocessing.settings import check_band
 from saad_dl.progress import track
 from saad_dl.runs.decoder_file import FittedDecoder
 from saad_dl.runs.finished import Run, info_of
@@ -35,9 +35,9 @@ def check_retests(retests: Any, runs: Sequence[Run] = ()) -> None:
     for key, band in (item for changes in retests.values() for item in changes.items()):
         check_choice("retest", key, ["remove_band_hz", "keep_band_hz"])
         for run in runs:
-            if run.settings["preprocess"][key] is not None:
+            if getattr(run.config.preprocess, key) is not None:
                 raise UserError(f"retest: {run.path} was trained with preprocess.{key}, which this would undo.")
-            check_band(f"retest: {key}", band, run.settings["preprocess"]["sfreq"], open_ended=True)
+            check_band(f"retest: {key}", band, run.config.preprocess.sfreq, open_ended=True)
 
 
 def retest(run: Run, trials: Sequence[Trial], name: str, changes: Mapping[str, Any]) -> Source:
@@ -45,10 +45,10 @@ def retest(run: Run, trials: Sequence[Trial], name: str, changes: Mapping[str, A
     rows = []
     for job in track(list(run.decoder_files), f"Testing {name}"):
         fitted = run.decoder(job)
-        fitted.pipeline.settings = Preprocessing(**asdict(fitted.pipeline.settings) | dict(changes))
+        fitted.pipeline.settings = replace(fitted.pipeline.settings, **changes)
         spans = [span for span in run.folds[job.fold].role("test") if job.subject in (None, span.subject)]
         identity = {"model": name, "fold": job.fold, "seed": job.seed}
-        data, overlap = signals_for(fitted, spans, trials), run.settings["test_overlap"]
+        data, overlap = signals_for(fitted, spans, trials), run.config.test_overlap
         rows.append(data.score(fitted.decoder, "test", run.info["classes"], overlap, **identity))
     return Source(replace(info_of(run), name=name), pd.concat(rows, ignore_index=True))
 

@@ -9,9 +9,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
-import yaml
 
 from saad_dl.config.compose import Settings, plain_value
+from saad_dl.config.schema import RunConfig
 from saad_dl.data.screening import screen_trials
 from saad_dl.data.trial import (
     Channel,
@@ -39,13 +39,13 @@ from saad_dl.progress import track
 from saad_dl.runs.building import load_trials
 from saad_dl.runs.decoder_file import FittedDecoder
 from saad_dl.runs.finished import Run, without_targets
-from saad_dl.runs.folder import claim, provenance
+from saad_dl.runs.folder import RunFolder, claim, provenance
 from saad_dl.runs.jobs import FoldData
 from saad_dl.runs.plan import Job, Plan, check_data
 from saad_dl.smoothing import forward, forward_backward, probability_emission, viterbi
 from saad_dl.splits import Fold, Span, relabel
 from saad_dl.splits.assembly import validate_on_tails
-from saad_dl.storage import write_json, write_text
+from saad_dl.storage import write_json
 
 if TYPE_CHECKING:
     from mne.io import BaseRaw
@@ -273,14 +273,14 @@ def _everything(trials: Sequence[Trial], validates: bool) -> Fold:
 
 def refit(source: TrainedDecoder, data: Sequence[Trial] | None) -> TrainedDecoder:
     """One decoder per subject, window length and seed, in place of one per fold."""
-    settings = without_targets(source.settings)
+    config = RunConfig.read(without_targets(source.settings))
     if data is not None:
-        trials = load_trials(settings | {"test_data": None}, data)
+        trials = load_trials(replace(config.data, test_source=None), data)
     elif source.run is None or source.run.info["kind"] != "run":
         raise UserError("This decoder is not a run's, so refit needs the trials: refit(data=trials).")
     else:
         trials = source.run.load_trials()
-    plan = Plan(settings, trials, [])
+    plan = Plan(config, trials, [])
     check_data(plan)
     whole = _everything(trials, validates=plan.decoder.uses_validation)
     jobs = source.select(None, None, must_be_one=False)
@@ -295,11 +295,13 @@ def refit(source: TrainedDecoder, data: Sequence[Trial] | None) -> TrainedDecode
             raise UserError(f"Subject {subject} has one class only. Add trials of another, or leave the subject out.")
         signals = FoldData.fit(plan, fold)
         for window_s in lengths:
-            train, val = signals.training_windows(plan.spec(fold, window_s), settings["train_overlap"])
+            train, val = signals.training_windows(plan.spec(fold, window_s), config.train_overlap)
             decoders = plan.decoder.fit_seeds(train, val, seeds, plan.fit_context())
             for seed, decoder in zip(seeds, decoders, strict=True):
-                members[Job(0, subject, window_s, seed)] = FittedDecoder(decoder, signals.pipeline, settings["model"])
-    return TrainedDecoder(members, plan.classes, settings, subject=None if data else source.subject)
+                members[Job(0, subject, window_s, seed)] = FittedDecoder(
+                    decoder, signals.pipeline, config.model.plain()
+                )
+    return TrainedDecoder(members, plan.classes, config.written, subject=None if data else source.subject)
 
 
 def fine_tune(source: TrainedDecoder, data: Sequence[Trial], max_epochs: int, lr: float | None) -> TrainedDecoder:
@@ -307,21 +309,21 @@ def fine_tune(source: TrainedDecoder, data: Sequence[Trial], max_epochs: int, lr
     from saad_dl.training.adapter import NetworkDecoder
 
     check_number("max_epochs", max_epochs, 1, whole=True)
-    settings = without_targets(source.settings)
-    trials = relabel(screen_trials([data] if isinstance(data, Trial) else data), settings["labels"])
+    config = RunConfig.read(without_targets(source.settings))
+    trials = relabel(screen_trials([data] if isinstance(data, Trial) else data), config.data.labels)
     if len(subjects := subjects_of(trials)) != 1:
         raise UserError(f"fine_tune takes one subject's trials, not those of {', '.join(subjects)}.")
     if classes_of(trials) != source.classes:
         raise UserError(f"fine_tune needs trials of the classes {source.classes}; these have {classes_of(trials)}.")
     fold, by_key = _everything(trials, validates=True), {trial.key: trial for trial in trials}
-    context = FitContext(settings["trainer"] | {"max_epochs": max_epochs})
+    context = FitContext({**config.trainer, "max_epochs": max_epochs})
     members: dict[Job, FittedDecoder | None] = {}
     for job in track(_jobs(source), "Fine-tuning"):
         old = source.member(job)
         if not isinstance(old.decoder, NetworkDecoder):
             raise UserError(f"Only a network can be fine-tuned; for {old.model['name']}, use refit(data=trials).")
         pipeline = Pipeline(old.pipeline.settings, old.pipeline.derivation).fit(by_key, fold.role("train"))
-        train, val = FoldData(fold, by_key, pipeline, ()).training_windows(old.decoder.spec, settings["train_overlap"])
+        train, val = FoldData(fold, by_key, pipeline, ()).training_windows(old.decoder.spec, config.train_overlap)
         decoder = copy.copy(old.decoder)
         decoder.start = old.decoder.get_state()
         network: Any = old.decoder.network_
@@ -329,7 +331,7 @@ def fine_tune(source: TrainedDecoder, data: Sequence[Trial], max_epochs: int, lr
         decoder.settings |= {"band_lr": network.band_lr / 10} if hasattr(network, "band_lr") else {}
         tuned = replace(old, decoder=decoder.fit(train, val, job.seed, context), pipeline=pipeline)
         members[job._replace(subject=subjects[0])] = tuned
-    return TrainedDecoder(members, source.classes, settings)
+    return TrainedDecoder(members, source.classes, config.written)
 
 
 def _jobs(source: TrainedDecoder) -> list[Job]:
@@ -355,7 +357,7 @@ def save(source: TrainedDecoder, folder: Path, overwrite: bool) -> Path:
     write_json(folder / "run.json", info)
     for job, fitted in members.items():
         fitted.save(folder / "decoders" / f"{job.name}.safetensors")
-    write_text(folder / "config.yaml", yaml.safe_dump(source.settings, sort_keys=False, allow_unicode=True))
-    listed = [job._asdict() | {"file": f"{job.name}.safetensors"} for job in members]
-    write_json(folder / "run.json", info | {"status": "complete", "decoders": listed})
+    RunFolder(folder).write_settings(source.settings)
+    entries = [job._asdict() | {"file": f"{job.name}.safetensors"} for job in members]
+    write_json(folder / "run.json", info | {"status": "complete", "decoders": entries})
     return folder

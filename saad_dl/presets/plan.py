@@ -4,12 +4,12 @@ import logging
 import math
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
-from saad_dl.analysis.smoothed import check_smoothing
 from saad_dl.config.compose import Settings, compose_settings
+from saad_dl.config.schema import DataConfig, EvaluationConfig, Output
 from saad_dl.data.trial import Trial
 from saad_dl.errors import UserError, collect_warnings
 from saad_dl.evaluation.rescoring import check_retests
@@ -52,11 +52,13 @@ class PresetPlan:
         return list(dict.fromkeys(plan for part in self.parts for plan in part.plans.values()))
 
     @property
+    def output(self) -> Output:
+        return Output.read(self.settings)
+
+    @property
     def output_dir(self) -> Path:
-        if self.settings["output_dir"] is not None:
-            return Path(str(self.settings["output_dir"])).expanduser()
         names = (self.preset.name, _data_name(self.settings))
-        return Path("outputs", "-".join([*map(slug, names), self.identity[:8]]))
+        return self.output.folder or Path("outputs", "-".join([*map(slug, names), self.identity[:8]]))
 
 
 def most_steps(plan: Plan) -> int:
@@ -64,14 +66,14 @@ def most_steps(plan: Plan) -> int:
 
     Seeds that train as one network share their steps.
     """
-    batch_size, epochs = plan.settings["model"].get("batch_size"), plan.settings["trainer"]["max_epochs"]
+    batch_size, epochs = plan.config.model.arguments.get("batch_size"), plan.config.trainer["max_epochs"]
     if not (isinstance(batch_size, int) and isinstance(epochs, int)):
         return 0
     durations_s = {
         key: [p.stop_s - p.start_s for s in fold.role("train") for p in labelled_parts(s, plan.by_key[s[:2]])]
         for key, fold in plan.parts.items()
     }
-    hop = 1 - plan.settings["train_overlap"]
+    hop = 1 - plan.config.train_overlap
     n_windows = (
         sum(count_windows(each, job.window_s, hop * job.window_s) for each in durations_s[job[:2]])
         for job, *_ in plan.tasks
@@ -130,7 +132,7 @@ class _Planner:
         """The plan, or why the data allow none."""
         key = digest(settings | {"name": None})
         if key not in self.outcomes:
-            trials, warnings = self._trials(settings)
+            trials, warnings = self._trials(replace(DataConfig.read(settings), labels="given"))
             try:
                 labelled = relabel(trials, settings["labels"])
                 plan = make_plan(settings, labelled, skip_impossible_windows=True)
@@ -143,14 +145,14 @@ class _Planner:
                 self.outcomes[key] = plan
         return self.outcomes[key]
 
-    def _trials(self, settings: Settings) -> tuple[list[Trial], list[str]]:
-        data = settings["data"]
-        if (key := digest(data, settings.get("test_data"))) not in self.read:
+    def _trials(self, data: DataConfig) -> tuple[list[Trial], list[str]]:
+        if (key := digest(asdict(data))) not in self.read:
             try:
                 with collect_warnings() as warnings:
-                    self.read[key] = load_trials(settings | {"labels": "given"}), warnings
+                    self.read[key] = load_trials(data), warnings
             except UserError as error:
-                if "root" in data and not any(data.get(name) for name in ("root", "table", "download")):
+                given = data.source.arguments
+                if "root" in given and not any(given.get(name) for name in ("root", "table", "download")):
                     raise UserError(f"{error} To try it without the data, add data=simulated.") from error
                 raise
         return self.read[key]
@@ -181,8 +183,7 @@ def _deciding_overrides(settings: Settings, overrides: Sequence[str]) -> list[st
 def _evaluation(preset: Preset, part: Part, settings: Settings, changes: Sequence[str]) -> dict[str, Any]:
     evaluation = compose_settings(layered(["baselines=[]", "smoothing=none", *part.evaluate]), "evaluate")
     evaluation["retest"] = part.retest or evaluation["retest"]
-    check_smoothing(evaluation["smoothing"])
-    check_retests(evaluation["retest"])
+    check_retests(EvaluationConfig.read(evaluation).retest)
     on_own_data = _data_name(settings) == preset.published_on and not settings.get("test_data")
     # Beside a published figure, a reader must see that the protocol was not the paper's.
     changed = [item for item in changes if key_of(item) != "data"]

@@ -33,9 +33,8 @@ def run_preset(experiment: PresetPlan) -> dict[str, Evaluation]:
         name = planned.part.name
         logger.info("Part %d of %d, %s: %s.", number, len(experiment.parts), name, planned.part.title)
         for plan in dict.fromkeys(planned.plans.values()):
-            plan.settings["output_dir"] = str(path / "runs" / f"{slug(plan.name)}-{plan.identity[:8]}")
             if plan not in finished:
-                carry_out(plan)
+                carry_out(plan.place_in(path / "runs"))
                 finished.add(plan)
         evaluations[name] = _evaluate(planned, path, record)
     for table in _JOINED_TABLES:
@@ -53,7 +52,7 @@ def _open(experiment: PresetPlan) -> dict[str, Any]:
                 f"output_dir: {path} is not an experiment's folder, yet holds {', '.join(present)}. "
                 "Choose another folder."
             )
-    elif record.get("identity") != experiment.identity and not experiment.settings["overwrite"]:
+    elif record.get("identity") != experiment.identity and not experiment.output.overwrite:
         raise UserError(
             f"output_dir: {path} holds an experiment with other settings or data. "
             "Choose another output_dir, or add overwrite=true."
@@ -62,7 +61,7 @@ def _open(experiment: PresetPlan) -> dict[str, Any]:
         for name in record.get("parts", {}):
             claim(path / "parts" / slug(name), "", overwrite=True)
         record = None
-    parts = {} if record is None or experiment.settings["overwrite"] else record.get("parts", {})
+    parts = {} if record is None or experiment.output.overwrite else record.get("parts", {})
     record = {
         "name": experiment.preset.name,
         "identity": experiment.identity,
@@ -75,8 +74,8 @@ def _open(experiment: PresetPlan) -> dict[str, Any]:
 
 def _evaluate(planned: PlannedPart, path: Path, record: dict[str, Any]) -> Evaluation:
     name, plans = planned.part.name, planned.plans
-    settings = planned.evaluation | {
-        "runs": list(dict.fromkeys(plan.settings["output_dir"] for plan in plans.values())),
+    settings: dict[str, Any] = planned.evaluation | {
+        "runs": list(dict.fromkeys(str(plan.output_dir) for plan in plans.values())),
         "output_dir": str(path / "parts" / slug(name)),
     }
     if settings["published"]:
@@ -89,7 +88,7 @@ def _evaluate(planned: PlannedPart, path: Path, record: dict[str, Any]) -> Evalu
         ]
     # An evaluation derives from its runs, so it is made anew when the preset or the pick of variants changes.
     entry = {
-        "runs": {variant: Path(plan.settings["output_dir"]).name for variant, plan in plans.items()},
+        "runs": {variant: plan.output_dir.name for variant, plan in plans.items()},
         "settings": digest({key: value for key, value in planned.evaluation.items() if key not in _DISPLAY}),
     }
     settings["overwrite"] = record["parts"].get(name) != entry

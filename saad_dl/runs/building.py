@@ -1,4 +1,4 @@
-"""From plain settings to trials, folds and decoders."""
+"""From configs to trials, folds and decoders."""
 
 import inspect
 import sys
@@ -6,6 +6,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
+from saad_dl.config.schema import Component, DataConfig
 from saad_dl.data.screening import screen_trials
 from saad_dl.data.trial import Trial
 from saad_dl.decoding import Decoder
@@ -16,15 +17,10 @@ from saad_dl.splits import Fold, make_folds, relabel
 _TEST_DATASET = "test data"
 
 
-def arguments_of(group: Mapping[str, Any]) -> dict[str, Any]:
-    """A config's keys without `name` and `_target_`."""
-    return {key: value for key, value in group.items() if key not in ("name", "_target_")}
-
-
-def _target(settings: Mapping[str, Any], key: str) -> Any:
-    if "_target_" not in settings:
+def _target(component: Component, key: str) -> Any:
+    if component.target is None:
         raise UserError(f"The {key} config has no _target_. It must name a class or function as module.name.")
-    return import_target(settings["_target_"])
+    return import_target(component.target)
 
 
 def _call(target: Any, arguments: Mapping[str, Any], key: str) -> Any:
@@ -35,33 +31,34 @@ def _call(target: Any, arguments: Mapping[str, Any], key: str) -> Any:
     return target(**arguments)
 
 
-def read_trials(data: Mapping[str, Any], key: str = "data") -> list[Trial]:
+def read_trials(data: Component | Mapping[str, Any], key: str = "data") -> list[Trial]:
     """Call a data config's reader."""
-    if "_target_" not in data:
+    data = Component.read(data)
+    if data.target is None:
         raise UserError("This run's trials came from Python. Pass them again: evaluate(runs, trials), refit(trials).")
-    trials = list(_call(_target(data, key), arguments_of(data), key))
+    trials = list(_call(_target(data, key), data.arguments, key))
     if not trials or not all(isinstance(trial, Trial) for trial in trials):
-        raise UserError(f"{key}: {data['_target_']} must return a list of saad_dl.data.Trial, with at least one.")
+        raise UserError(f"{key}: {data.target} must return a list of saad_dl.data.Trial, with at least one.")
     return trials
 
 
-def load_trials(settings: Mapping[str, Any], given: Sequence[Trial] | None = None) -> list[Trial]:
-    """The run's trials, read unless they are given, then screened and labelled as the settings say."""
-    trials = read_trials(settings["data"]) if given is None else list(given)
-    if settings.get("test_data"):
-        others = read_trials(settings["test_data"], "test_data")
+def load_trials(data: DataConfig, given: Sequence[Trial] | None = None) -> list[Trial]:
+    """The run's trials, read unless they are given, then screened and labelled."""
+    trials = read_trials(data.source) if given is None else list(given)
+    if data.test_source:
+        others = read_trials(data.test_source, "test_data")
         trials += [replace(trial, subject=f"test-{trial.subject}", dataset=_TEST_DATASET) for trial in others]
-    return relabel(screen_trials(trials), settings["labels"])
+    return relabel(screen_trials(trials), data.labels)
 
 
-def build_folds(settings: Mapping[str, Any], trials: Sequence[Trial]) -> list[Fold]:
-    """Split the trials as the settings say."""
-    arguments = arguments_of(settings["split"])
-    if settings.get("test_data"):
+def build_folds(split: Component, trials: Sequence[Trial]) -> list[Fold]:
+    """Split the trials. Those that `test_data` read are the test data set."""
+    arguments = dict(split.arguments)
+    if any(trial.dataset == _TEST_DATASET for trial in trials):
         if "test_dataset" not in arguments:
             raise UserError("test_data needs split=across_datasets.")
         arguments["test_dataset"] = _TEST_DATASET
-    return make_folds(trials, _target(settings["split"], "split"), **arguments)
+    return make_folds(trials, _target(split, "split"), **arguments)
 
 
 def _derives_from(target: Any, module: str, base: str) -> bool:
@@ -69,24 +66,25 @@ def _derives_from(target: Any, module: str, base: str) -> bool:
     return module in sys.modules and inspect.isclass(target) and issubclass(target, getattr(sys.modules[module], base))
 
 
-def build_decoder(model: Mapping[str, Any]) -> Decoder:
+def build_decoder(model: Component | Mapping[str, Any]) -> Decoder:
     """An unfitted decoder from a `Decoder`, `torch.nn.Module` or scikit-learn class.
 
     Nothing else is ever called, so the settings in a saved decoder cannot run a function of their choosing.
     """
+    model = Component.read(model)
     target = _target(model, "model")
     if inspect.isclass(target) and issubclass(target, Decoder):
-        return _call(target, arguments_of(model), "model")
+        return _call(target, model.arguments, "model")
     if _derives_from(target, "torch.nn", "Module"):
         from saad_dl.training.adapter import NetworkDecoder
 
-        return NetworkDecoder(target, **arguments_of(model))
+        return NetworkDecoder(target, **model.arguments)
     if _derives_from(target, "sklearn.base", "BaseEstimator"):
         from saad_dl.baselines.estimator import EstimatorDecoder
 
-        return EstimatorDecoder(_build_estimator({"_target_": model["_target_"], **arguments_of(model)}))
+        return EstimatorDecoder(_build_estimator({"_target_": model.target, **model.arguments}))
     raise UserError(
-        f"model._target_: {model['_target_']} is not a torch.nn.Module, a scikit-learn estimator or a Decoder class."
+        f"model._target_: {model.target} is not a torch.nn.Module, a scikit-learn estimator or a Decoder class."
     )
 
 

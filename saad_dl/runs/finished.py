@@ -13,6 +13,7 @@ from saad_dl.analysis.analyse import Source
 from saad_dl.analysis.results import ModelInfo
 from saad_dl.analysis.tables import read_table
 from saad_dl.config.compose import Settings, allow_user_code, conf_dirs
+from saad_dl.config.schema import DataConfig, RunConfig
 from saad_dl.data.trial import Trial
 from saad_dl.errors import UserError
 from saad_dl.runs.building import load_trials
@@ -57,6 +58,11 @@ class Run:
             return settings
         except (OSError, ValueError, TypeError, yaml.YAMLError) as error:
             raise UserError(f"Cannot read {self.path / 'config.yaml'} ({error}). Repeat the run.") from error
+
+    @cached_property
+    def config(self) -> RunConfig:
+        """The checked settings, without what `without_targets` drops. To read the data, use `trusted_settings`."""
+        return RunConfig.read(without_targets(self.settings))
 
     @property
     def predictions(self) -> pd.DataFrame:
@@ -110,7 +116,7 @@ class Run:
 
     def load_trials(self, given: list[Trial] | None = None) -> list[Trial]:
         """The run's trials, read again or given, which must not have changed."""
-        trials = load_trials(self.trusted_settings(), given)
+        trials = load_trials(DataConfig.read(self.trusted_settings()), given)
         if data_fingerprint(trials) != self.info["data_fingerprint"]:
             raise UserError(f"The data have changed since {self.path} was trained. Train again, or restore them.")
         return trials

@@ -3,7 +3,7 @@
 import json
 import shutil
 import subprocess
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from datetime import UTC, datetime
 from importlib import metadata
 from pathlib import Path
@@ -25,39 +25,12 @@ from saad_dl.storage import write_json, write_text
 
 #: All that a run or an evaluation writes. Overwriting removes these and nothing else.
 _WRITTEN = (
-    *(
-        "config.yaml",
-        "folds.csv",
-        "predictions.parquet",
-        "validation.parquet",
-        "curves.csv",
-        "scalp_maps.csv",
-    ),
-    *(
-        "report.html",
-        "audit.json",
-        "jobs",
-        "decoders",
-        "figures",
-        "tracking",
-        "baselines",
-        "audit",
-        "table.md",
-        "table.tex",
-    ),
+    *("config.yaml", "folds.csv", "predictions.parquet", "validation.parquet", "curves.csv", "scalp_maps.csv"),
+    *("report.html", "audit.json", "table.md", "table.tex"),
+    *("jobs", "decoders", "figures", "tracking", "baselines", "audit"),
     *(f"{name}.csv" for name in TABLES),
 )
-_PACKAGES = (
-    "saad-dl",
-    "torch",
-    "pytorch-lightning",
-    "numpy",
-    "scipy",
-    "scikit-learn",
-    "mne",
-    "pandas",
-    "pyriemann",
-)
+_PACKAGES = ("saad-dl", "torch", "pytorch-lightning", "numpy", "scipy", "scikit-learn", "mne", "pandas", "pyriemann")
 
 
 def read_json(path: Path) -> dict[str, Any] | None:
@@ -130,13 +103,15 @@ class RunFolder:
     def open(self, plan: Plan) -> None:
         """Start the run, or resume it. A folder with another result is refused unless `overwrite` is set."""
         with self.lock():
-            overwrite = plan.settings.get("overwrite", False)
-            info = claim(self.path, plan.identity, overwrite, lambda: self._differences(plan))
+            info = claim(self.path, plan.identity, plan.config.output.overwrite, lambda: self._differences(plan))
             if info is None:
                 write_json(self.path / "run.json", self._describe(plan) | {"warnings": plan.warnings})
-            settings = plan.settings | {"overwrite": False}
-            write_text(self.path / "config.yaml", yaml.safe_dump(settings, sort_keys=False, allow_unicode=True))
+            self.write_settings(plan.config.written | {"overwrite": False})
             write_table(folds_to_table(plan.folds), self.path / "folds.csv")
+
+    def write_settings(self, settings: Mapping[str, Any]) -> None:
+        """Write config.yaml."""
+        write_text(self.path / "config.yaml", yaml.safe_dump(dict(settings), sort_keys=False, allow_unicode=True))
 
     def checkpoint(self, job: Job) -> Path:
         """Where an unfinished fit keeps its last epoch."""
@@ -212,7 +187,7 @@ class RunFolder:
             "name": plan.name,
             "classes": plan.classes,
             "simulated": any(trial.simulated for trial in plan.trials),
-            "split": describe_split(plan.settings["split"]["name"], plan.folds, plan.trials),
+            "split": describe_split(plan.config.split.name, plan.folds, plan.trials),
             "shares_trials": shares_trials(plan.folds, plan.trials),
             "uses_test_labels": plan.decoder.uses_test_labels,
             "caveats": plan.caveats(),
@@ -223,7 +198,7 @@ class RunFolder:
     def _differences(self, plan: Plan) -> str:
         try:
             old = yaml.safe_load((self.path / "config.yaml").read_text(encoding="utf-8"))
-            before, now = (dict(flatten(deciding_settings(settings))) for settings in (old, plan.settings))
+            before, now = (dict(flatten(deciding_settings(settings))) for settings in (old, plan.config.written))
         except (OSError, ValueError, KeyError, AttributeError, yaml.YAMLError):
             return "other settings or data"
         changed = [f"{key}={before.get(key)}" for key in now | before if before.get(key) != now.get(key)]

@@ -153,7 +153,7 @@ class Worker:
             WITHIN_FOLD.clear()
             self._last = FoldData.fit(plan, fold)
         data, spec = self._last, plan.spec(fold, first.window_s)
-        train, val = data.training_windows(spec, plan.settings["train_overlap"])
+        train, val = data.training_windows(spec, plan.config.train_overlap)
 
         def report(row: dict[str, float], share: float) -> None:
             if on_epoch:
@@ -165,7 +165,7 @@ class Worker:
         for job, decoder in zip(task, decoders, strict=True):
             if id(decoder) not in rows:
                 identity: dict[str, Any] = {"model": plan.name, "fold": job.fold, "seed": job.seed}
-                test = data.score(decoder, "test", plan.classes, plan.settings["test_overlap"], **identity)
+                test = data.score(decoder, "test", plan.classes, plan.config.test_overlap, **identity)
                 validation = data.score(decoder, "val", plan.classes, **identity)
                 parts = [part.assign(role=role) for part, role in ((test, "test"), (validation, "val")) if len(part)]
                 if not len(test):
@@ -178,7 +178,7 @@ class Worker:
                 for channel, value in zip(spec.channels, values, strict=True)
                 if channel.position
             ]
-            fitted = FittedDecoder(decoder, data.pipeline, plan.settings["model"])
+            fitted = FittedDecoder(decoder, data.pipeline, plan.config.model.plain())
             notes = {"curve": list(decoder.curve), "scalp_maps": maps, "warnings": warnings}
             self.folder.store(job, fitted, rows[id(decoder)].assign(seed=job.seed), notes)
 
@@ -206,7 +206,7 @@ def finish(plan: Plan, folder: RunFolder, tracker: Tracker, analyse: bool) -> Ru
         folder.merge(plan)
         results = analyse_sources([source_of(Run(folder.path, finishing=True))]) if analyse else None
         if results is not None:
-            write_results(results, folder.path, report=plan.settings["report"])
+            write_results(results, folder.path, report=plan.config.output.report)
         folder.mark_complete()
         # A stored plan can hold the signals of trials that came from Python.
         for stored in (folder.path / "jobs").glob("slurm-*/plan.pkl"):

@@ -3,19 +3,18 @@
 import logging
 import re
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 from saad_dl.config.compose import Settings, built
-from saad_dl.config.schema import PATH_KEYS, window_lengths
+from saad_dl.config.schema import RunConfig
 from saad_dl.data.screening import common_channels
 from saad_dl.data.trial import Trial, classes_of, listed, natural_key, subjects_of
 from saad_dl.decoding import FitContext
-from saad_dl.errors import UserError, check_number, check_switch, collect_warnings
+from saad_dl.errors import UserError, collect_warnings
 from saad_dl.preprocessing.derivation import Derivation, derive
-from saad_dl.preprocessing.settings import Preprocessing
 from saad_dl.preprocessing.windows import InputSpec, count_windows, labelled_parts, window_samples
 from saad_dl.runs.building import build_decoder, build_folds, load_trials
 from saad_dl.runs.identity import (
@@ -57,28 +56,34 @@ class Job(NamedTuple):
 Task = tuple[Job, ...]
 
 
-@dataclass(eq=False)
 class Plan:
     """Build one with `make_plan`. `trials` are screened and labelled."""
 
-    settings: Settings
-    trials: list[Trial]
-    folds: list[Fold]
-
-    def __post_init__(self) -> None:
-        self.by_key = {trial.key: trial for trial in self.trials}
-        self.preprocessing = Preprocessing(**self.settings["preprocess"])
-        self.decoder = build_decoder(self.settings["model"])
-        self.windows_s = window_lengths(self.settings["window_s"])
-        self.seeds = list(range(self.settings["seed"], self.settings["seed"] + self.settings["seeds"]))
+    def __init__(self, settings: RunConfig | Settings, trials: list[Trial], folds: list[Fold]) -> None:
+        self.config, self.trials, self.folds = RunConfig.read(settings), trials, folds
+        self.by_key = {trial.key: trial for trial in trials}
+        self.preprocessing = self.config.preprocess
+        self.windows_s, self.seeds = list(self.config.windows_s), list(self.config.seeds)
+        self.decoder = build_decoder(self.config.model)
         #: What reading and checking had to say.
         self.warnings: list[str] = []
         self._derivations: dict[tuple[str, ...], Derivation] = {}
 
     @property
+    def config(self) -> RunConfig:
+        """The checked settings. They follow a program that assigns to a key of `settings`."""
+        if self.settings != self._config.written:
+            self.config = RunConfig.read(self.settings)
+        return self._config
+
+    @config.setter
+    def config(self, config: RunConfig) -> None:
+        self._config, self.settings = config, dict(config.written)
+
+    @property
     def name(self) -> str:
         """The `model` column of the results."""
-        return str(self.settings.get("name") or self.settings["model"]["name"])
+        return self.config.name
 
     @cached_property
     def classes(self) -> list[str]:
@@ -90,7 +95,7 @@ class Plan:
     def pooled(self) -> bool:
         """Whether one decoder serves all subjects; it must where a tested subject has no training data."""
         unseen = any(set(fold.subjects("test")) - set(fold.subjects("train")) for fold in self.folds)
-        return bool(self.settings["pool_subjects"]) or unseen
+        return self.config.pool_subjects or unseen
 
     @cached_property
     def parts(self) -> dict[tuple[int, str | None], Fold]:
@@ -129,15 +134,19 @@ class Plan:
     @cached_property
     def identity(self) -> str:
         """A hash of all that decides the predictions."""
-        code = code_fingerprint(self.settings["model"])
-        return digest(RESULT_VERSION, deciding_settings(self.settings), self.folds_id, code)
+        code = code_fingerprint(self.config.model.plain())
+        return digest(RESULT_VERSION, deciding_settings(self.config.written), self.folds_id, code)
 
     @property
     def output_dir(self) -> Path:
-        if self.settings.get("output_dir") is not None:
-            return Path(str(self.settings["output_dir"])).expanduser()
-        names = [self.name, *(str(self.settings[group].get("name", group)) for group in ("data", "split"))]
-        return Path("outputs", "-".join([*map(slug, names), self.identity[:8]]))
+        names = [self.name, self.config.data.source.name, self.config.split.name]
+        return self.config.output.folder or Path("outputs", "-".join([*map(slug, names), self.identity[:8]]))
+
+    def place_in(self, parent: Path, *words: str) -> Self:
+        """Make this one of several runs below `parent`, in a folder named after it and the `words`."""
+        name = "-".join([slug(self.name), *words, self.identity[:8]])
+        self.config = self.config.changed(output_dir=str(parent / name))
+        return self
 
     def caveats(self) -> list[str]:
         """Why a reader might distrust the results."""
@@ -149,8 +158,7 @@ class Plan:
 
     def fit_context(self, **options: Any) -> FitContext:
         """The trainer's settings, with any `_target_` in them built."""
-        trainer = built(self.settings["trainer"])
-        return FitContext(trainer, checkpoint_every_s=self.settings.get("checkpoint_every_s", 10), **options)
+        return FitContext(built(self.config.trainer), checkpoint_every_s=self.config.checkpoint_every_s, **options)
 
     def derivation(self, fold: Fold) -> Derivation:
         """The decoder's channels, out of those that all of the fold's subjects have."""
@@ -158,12 +166,8 @@ class Plan:
         if subjects not in self._derivations:
             trials = [trial for trial in self.trials if trial.subject in subjects]
             available = [c for kind in ("eeg", "mastoid", "eog") for c in common_channels(trials, kind)]
-            names = self.settings["channels"]["names"]
-            select = (
-                str(self.settings["channels"]["set"]) if names is None else [names] if isinstance(names, str) else names
-            )
-            with_eog = bool(self.preprocessing.artifacts)
-            self._derivations[subjects] = derive(available, select, self.preprocessing.reference, with_eog=with_eog)
+            reference, with_eog = self.preprocessing.reference, bool(self.preprocessing.artifacts)
+            self._derivations[subjects] = derive(available, self.config.channels, reference, with_eog=with_eog)
         return self._derivations[subjects]
 
     def spec(self, fold: Fold, window_s: float) -> InputSpec:
@@ -180,67 +184,36 @@ class Plan:
 
 
 def make_plan(
-    settings: Settings,
+    settings: RunConfig | Settings,
     trials: Sequence[Trial] | None = None,
     folds: Sequence[Fold] | None = None,
     *,
     skip_impossible_windows: bool = False,
+    check_devices: bool = True,
 ) -> Plan:
     """Read and split the data, and refuse whatever would fail later.
 
-    `trials`, from `load_trials`, and `folds` take the place of the `data` and `split` settings.
+    `trials`, from `load_trials`, and `folds` take the place of the `data` and `split` settings. With
+    `check_devices` off, and under `spread=slurm`, this machine need not have the devices that the jobs get.
     """
+    config = RunConfig.read(settings)
     with collect_warnings() as warnings:
-        plan = _plan(_checked(settings), trials, folds, skip_impossible_windows)
+        plan = Plan(config, load_trials(config.data) if trials is None else list(trials), [])
+        check_data(plan)
+        plan.folds = build_folds(config.split, plan.trials) if folds is None else list(folds)
+        for window_s in config.windows_s:
+            try:
+                _check_window(plan, window_s, check_devices and config.spread.name != "slurm")
+            except UserError as error:
+                if not skip_impossible_windows or len(plan.windows_s) == 1:
+                    raise
+                logger.warning("%s leaves out windows of %g s: %s", plan.name, window_s, error)
+                plan.windows_s.remove(window_s)
+                plan.config = config.changed(window_s=list(plan.windows_s))
         for caveat in plan.caveats():
             logger.warning(caveat)
     plan.warnings = warnings
     return plan
-
-
-def _plan(settings: Settings, trials: Sequence[Trial] | None, folds: Sequence[Fold] | None, lenient: bool) -> Plan:
-    trials = load_trials(settings) if trials is None else list(trials)
-    plan = Plan(settings, trials, [])
-    check_data(plan)
-    plan.folds = build_folds(settings, trials) if folds is None else list(folds)
-    for window_s in list(plan.windows_s):
-        try:
-            _check_window(plan, window_s)
-        except UserError as error:
-            if not lenient or len(plan.windows_s) == 1:
-                raise
-            logger.warning("%s leaves out windows of %g s: %s", plan.name, window_s, error)
-            plan.windows_s.remove(window_s)
-    if plan.windows_s != window_lengths(settings["window_s"]):
-        settings["window_s"] = plan.windows_s
-    return plan
-
-
-def _checked(settings: Settings) -> Settings:
-    """A copy with absolute paths and named groups, after the checks that need no data."""
-    settings = {key: dict(value) if isinstance(value, dict) else value for key, value in settings.items()}
-    window_lengths(settings["window_s"])
-    check_number("seed", settings["seed"], 0, 2**31 - 1, whole=True)
-    check_number("seeds", settings["seeds"], 1, 10_000, whole=True)
-    check_number("checkpoint_every_s", settings.get("checkpoint_every_s", 10))
-    for key in ("max_epochs", "min_epochs", "max_steps", "min_steps"):
-        if settings["trainer"].get(key) is not None:
-            check_number(f"trainer.{key}", settings["trainer"][key], -1, whole=True)
-    for key in ("train_overlap", "test_overlap"):
-        check_number(key, settings[key], 0, 0.99)
-    switches = {key: settings.get(key, False) for key in ("pool_subjects", "overwrite", "dry_run", "report")}
-    for key, value in (switches | {"preprocess.causal": settings["preprocess"]["causal"]}).items():
-        check_switch(key, value)
-    if unknown := set(settings["preprocess"]) - set(Preprocessing.__dataclass_fields__):
-        raise UserError(f"preprocess.{unknown.pop()} is not a setting.")
-    Preprocessing(**settings["preprocess"])
-    for group in ("data", "test_data", "split", "model"):
-        if config := settings.get(group):
-            config.setdefault("name", str(config.get("_target_", group)).rpartition(".")[2].lower())
-            for key in PATH_KEYS if group.endswith("data") else ():
-                if config.get(key) is not None:
-                    config[key] = str(Path(str(config[key])).expanduser().absolute())
-    return settings
 
 
 def check_data(plan: Plan) -> None:
@@ -259,7 +232,7 @@ def check_data(plan: Plan) -> None:
         )
 
 
-def _check_window(plan: Plan, window_s: float) -> None:
+def _check_window(plan: Plan, window_s: float, check_devices: bool) -> None:
     """Refuse a window length that some fit cannot train on, and name the trials that it leaves out."""
     window_samples(window_s, plan.preprocessing.sfreq)
     longest = {t: max((s.stop_s - s.start_s for s in t.stretches), default=0) for t in plan.trials}
@@ -284,8 +257,7 @@ def _check_window(plan: Plan, window_s: float) -> None:
     if not tested:
         raise UserError(f"window_s={window_s:g} is longer than every test span of this split. Choose a shorter one.")
     context = plan.fit_context()
-    if (plan.settings.get("spread") or {}).get("name") == "slurm":
-        # A login node need not have the devices that the jobs get.
+    if not check_devices:
         context = replace(context, trainer={**context.trainer, "accelerator": "cpu", "devices": 1})
     plan.decoder.check(spec, context)
     if short:

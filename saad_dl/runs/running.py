@@ -7,8 +7,9 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 
 from saad_dl.config.compose import Settings
+from saad_dl.config.schema import RunConfig
 from saad_dl.data.trial import Trial
-from saad_dl.errors import UserError, check_choice
+from saad_dl.errors import UserError
 from saad_dl.preprocessing.envelopes import speech_of
 from saad_dl.processes import exit_on_signals
 from saad_dl.progress import Progress, track
@@ -16,7 +17,7 @@ from saad_dl.runs.finished import Run
 from saad_dl.runs.folder import RunFolder
 from saad_dl.runs.jobs import Worker, finish, preprocess_all, relay, unfinished
 from saad_dl.runs.launchers import slurm
-from saad_dl.runs.launchers.local import check_local, run_locally
+from saad_dl.runs.launchers.local import run_locally
 from saad_dl.runs.loggers.tracker import Tracker, open_tracker
 from saad_dl.runs.plan import Job, Plan, Task, make_plan
 from saad_dl.runs.terminal import describe_plan, summarise_data
@@ -24,19 +25,19 @@ from saad_dl.runs.terminal import describe_plan, summarise_data
 logger = logging.getLogger(__name__)
 
 
-def run_training(settings: Settings, trials: Sequence[Trial] | None = None) -> Run | None:
+def run_training(settings: RunConfig | Settings, trials: Sequence[Trial] | None = None) -> Run | None:
     """Plan and carry out a run; see `make_plan`.
 
     Returns None after a dry run, which only describes the plan, and with `spread.wait=false`.
     """
     plan = make_plan(settings, trials)
-    spread = _checked_spread(plan)
-    if settings.get("dry_run"):
+    _check_cluster(plan)
+    if plan.config.dry_run:
         for trial in track(plan.trials, "Reading speech") if plan.decoder.needs_speech else ():
             speech_of(trial, plan.classes)
         print(describe_plan(plan))
         return None
-    if spread != "slurm" or plan.settings["spread"]["wait"]:
+    if plan.config.spread.name != "slurm" or plan.config.spread.wait:
         return carry_out(plan)
     folder, pending = _open(plan)
     if not pending:
@@ -51,28 +52,23 @@ def carry_out(plan: Plan, *, analyse: bool = True) -> Run:
 
     The fits run where `spread` says, and this always waits for them.
     """
-    _checked_spread(plan)
+    _check_cluster(plan)
     return _complete(plan, *_open(plan), analyse)
 
 
-def _checked_spread(plan: Plan) -> str:
-    spread = plan.settings.get("spread") or {"name": "here"}
-    check_choice("spread.name", spread.get("name"), ["here", "local", "slurm"])
-    if spread["name"] == "local":
-        check_local(spread)
-    elif spread["name"] == "slurm":
+def _check_cluster(plan: Plan) -> None:
+    if plan.config.spread.name == "slurm":
         slurm.check_slurm(plan)
-    return str(spread["name"])
 
 
 def _open(plan: Plan) -> tuple[RunFolder, list[Task]]:
     """The claimed run folder, and the tasks that it lacks."""
     folder, job = RunFolder(plan.output_dir), os.environ.get("SLURM_JOB_ID")
-    overwrite = plan.settings.get("overwrite")
+    overwrite = plan.config.output.overwrite
     if overwrite and job and os.environ.get("SLURM_RESTART_COUNT") and folder.info.get("overwritten_by") == job:
         # A requeued job repeats its command, and what it finds is its own work.
         plan = copy.copy(plan)
-        plan.settings = plan.settings | {"overwrite": False}
+        plan.config = plan.config.changed(overwrite=False)
     elif overwrite and (array := slurm.Array.working_on(folder)):
         raise UserError(
             f"overwrite=true: SLURM's job {array.id} still works in {folder.path}. First run: scancel {array.id}"
@@ -90,8 +86,8 @@ def _open(plan: Plan) -> tuple[RunFolder, list[Task]]:
 
 
 def _complete(plan: Plan, folder: RunFolder, pending: Sequence[Task], analyse: bool) -> Run:
-    spread = _checked_spread(plan) if pending else "here"
-    with exit_on_signals(), open_tracker(plan.settings, folder.path) as tracker:
+    spread = plan.config.spread.name if pending else "here"
+    with exit_on_signals(), open_tracker(plan.config.written, folder.path) as tracker:
         if spread == "slurm":
             # The lock is kept while merging, so that the last job leaves that to this process.
             with _told_if_incomplete(plan, folder), folder.lock(slurm.WAITING):

@@ -9,7 +9,7 @@ from pathlib import Path
 import pandas as pd
 
 from saad_dl.analysis.results import Results
-from saad_dl.data.trial import Trial, classes_of, subjects_of
+from saad_dl.data.trial import Trial, classes_of, listed, subjects_of
 from saad_dl.preprocessing.windows import labelled_parts
 from saad_dl.report.text_tables import audit_lines
 from saad_dl.runs.finished import Run
@@ -74,10 +74,9 @@ def describe_plan(plan: Plan) -> str:
     rows = []
     for number, fold in enumerate(plan.folds[:_MOST_FOLDS_SHOWN]):
         parts = [[p for span in fold.role(role) for p in labelled_parts(span, plan.by_key[span[:2]])] for role in roles]
-        tested = list(dict.fromkeys(f"{span.subject}/{span.trial}" for span in fold.role("test")))
-        shown = " ".join(tested[:4]) + (f" and {len(tested) - 4} more" if len(tested) > 4 else "")
+        shown = listed((f"{span.subject}/{span.trial}" for span in fold.role("test")), 4)
         rows.append([number, shown, *(f"{sum(p.stop_s - p.start_s for p in own) / 60:.2f}" for own in parts)])
-    lines += ["", describe_split(plan.settings["split"]["name"], plan.folds, plan.trials), ""]
+    lines += ["", describe_split(plan.config.split.name, plan.folds, plan.trials), ""]
     lines.append(text_table(["fold", "test trials", *(f"{role} (min)" for role in roles)], rows, n_left=2))
     lines.append(f"\nA real run would write {_count(len(plan.jobs), 'fit')} to {plan.output_dir}. Nothing was trained.")
     return "\n".join(lines)

@@ -11,10 +11,10 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
-import yaml
 
 from saad_dl.analysis.tables import write_table
 from saad_dl.config.compose import Settings
+from saad_dl.config.schema import Component, RunConfig
 from saad_dl.config.search import SearchSettings, as_overrides
 from saad_dl.data.screening import fill_gaps
 from saad_dl.data.trial import Trial, cut_out
@@ -31,7 +31,7 @@ from saad_dl.runs.plan import Job, Plan, make_plan, slug
 from saad_dl.runs.running import carry_out
 from saad_dl.splits import Fold, check_leaks, folds_to_table, shares_trials
 from saad_dl.splits.fold import TOLERANCE_S, by_trial
-from saad_dl.storage import digest, write_json, write_text
+from saad_dl.storage import digest, write_json
 
 if TYPE_CHECKING:
     from saad_dl.sweeps.study import Claim, Study
@@ -54,15 +54,16 @@ class Search:
     def __init__(
         self, search: SearchSettings, trials: Sequence[Trial] | None = None, *, check_devices: bool = True
     ) -> None:
-        self.search, self.settings, self.options = search, search.settings, search.options
+        self.search, self.config, self.sweep = search, search.config, search.sweep
+        self.settings, self.options = search.settings, search.options
         self._check_devices = check_devices
-        self.trials = load_trials(self.settings) if trials is None else list(trials)
-        self.outer = held_out_fold(self.settings, self.trials, self.options["test_fold"])
+        self.trials = load_trials(self.config.data) if trials is None else list(trials)
+        self.outer = held_out_fold(self.config.split, self.trials, self.sweep.test_fold)
         self.searched = searched_trials(self.trials, self.outer)
 
     @cached_property
     def _validation(self) -> tuple[str, list[Fold]]:
-        return validation_folds(self.settings, self.trials, self.outer, self.options["n_folds"])
+        return validation_folds(self.config.split, self.trials, self.outer, self.sweep.n_folds)
 
     @property
     def scheme(self) -> str:
@@ -72,7 +73,7 @@ class Search:
     @cached_property
     def plan(self) -> Plan:
         """The fits of a trial that changes nothing."""
-        return self._plan_of(self.settings if self._check_devices else self.settings | {"spread": {"name": "slurm"}})
+        return self._plan_of(self.config)
 
     @property
     def name(self) -> str:
@@ -82,17 +83,16 @@ class Search:
     @cached_property
     def identity(self) -> str:
         """A hash of all that decides the trials, but for their number."""
-        options = [self.options[key] for key in ("step", "metric", "sampler", "seed")]
+        options = [self.sweep.step, self.sweep.metric, self.sweep.sampler, self.sweep.seed]
         return digest(self.plan.identity, self.search.space, options)
 
     @cached_property
     def folder(self) -> RunFolder:
-        if self.settings["output_dir"] is not None:
-            given = Path(str(self.settings["output_dir"])).expanduser()
+        if given := self.config.output.folder:
             # A W&B agent gives every trial the same command but for the values.
-            return RunFolder(given if self.options["step"] == "search" else given / f"validate-{self.identity[:8]}")
-        names = [self.options["step"], self.name, *(self.plan.settings[g]["name"] for g in ("data", "split"))]
-        return RunFolder(Path("outputs", "-".join([*(slug(str(name)) for name in names), self.identity[:8]])))
+            return RunFolder(given if self.sweep.step == "search" else given / f"validate-{self.identity[:8]}")
+        names = [self.sweep.step, self.name, self.config.data.source.name, self.config.split.name]
+        return RunFolder(Path("outputs", "-".join([*map(slug, names), self.identity[:8]])))
 
     @cached_property
     def study(self) -> "Study":
@@ -103,7 +103,7 @@ class Search:
     def open(self, *, overwrite: bool = False) -> None:
         """Start the search or resume it. What would fail every trial fails here."""
         path = self.folder.path
-        service_for(self.settings, path)
+        service_for(self.config.written, path)
         preprocess_all(self.plan, self.plan.tasks)
         with self.folder.lock():
             present = [name for name in _WRITTEN if (path / name).exists()]
@@ -112,10 +112,9 @@ class Search:
             if claim(path, self.identity, overwrite) is None:
                 for own in (path / name for name in present):
                     shutil.rmtree(own) if own.is_dir() else own.unlink()
-                kind = "search" if self.options["step"] == "search" else "trial"
+                kind = "search" if self.sweep.step == "search" else "trial"
                 write_json(path / "run.json", provenance() | self._facts(kind, self.identity))
-            settings = yaml.safe_dump(self.plan.settings, sort_keys=False, allow_unicode=True)
-            write_text(path / "config.yaml", settings)
+            self.folder.write_settings(self.plan.config.written)
             table = folds_to_table(self.plan.folds)
             write_table(table.replace({"role": {"test": "score"}}), path / "folds.csv")
 
@@ -127,7 +126,7 @@ class Search:
                     return
                 outcome = trial.scores or self._outcome(trial)
                 self.study.tell(trial.number, outcome)
-            metric, values = self.options["metric"], " ".join(as_overrides(trial.values))
+            metric, values = self.sweep.metric, " ".join(as_overrides(trial.values))
             told = f"failed. {outcome}" if isinstance(outcome, str) else f"validation {metric} {outcome[metric]:.4f}"
             logger.info(
                 "Trial %d (%s): %s; %d to go.",
@@ -157,7 +156,7 @@ class Search:
 
     def validate(self) -> dict[str, float]:
         """Score the fixed settings as a trial would be."""
-        with open_tracker(self.plan.settings, self.folder.path) as tracker:
+        with open_tracker(self.plan.config.written, self.folder.path) as tracker:
             scores = validation_scores(self.plan, tracker)
         write_json(self.folder.path / "validation.json", scores)
         self.folder.update(status="complete")
@@ -168,12 +167,13 @@ class Search:
         return carry_out(self.test_plan())
 
     def test_plan(self) -> Plan:
-        return make_plan(self.settings, self.trials, [self.outer])
+        return make_plan(self.config, self.trials, [self.outer])
 
-    def _plan_of(self, settings: Settings) -> Plan:
+    def _plan_of(self, config: RunConfig) -> Plan:
         # The test needs one decoder for all, even if the subjects left are too few to validate that way.
         unseen = set(self.outer.subjects("test")) - set(self.outer.subjects("train"))
-        return make_plan(settings | ({"pool_subjects": True} if unseen else {}), self.searched, self._validation[1])
+        config = config.changed(pool_subjects=True) if unseen else config
+        return make_plan(config, self.searched, self._validation[1], check_devices=self._check_devices)
 
     def _facts(self, kind: str, identity: str) -> dict[str, Any]:
         simulated = any(trial.simulated for trial in self.searched)
@@ -188,7 +188,7 @@ class Search:
                 facts = self._facts("trial", digest(self.identity, trial.values))
                 write_json(folder / "run.json", facts | {"search": self.folder.path.resolve().name})
             with open_tracker(settings, folder) as tracker:
-                return validation_scores(self._plan_of(settings), tracker, f"Trial {trial.number}")
+                return validation_scores(self._plan_of(RunConfig.read(settings)), tracker, f"Trial {trial.number}")
         except OSError:
             raise
         except Exception as error:
@@ -212,7 +212,7 @@ def validation_scores(plan: Plan, tracker: Tracker, title: str = "Validating") -
                 tracker.log_epoch(job._replace(seed=int(row["seed"])), row)
                 progress.show(f"epoch {row['epoch']}", n_jobs * share)
 
-            windows = data.training_windows(plan.spec(fold, first.window_s), plan.settings["train_overlap"])
+            windows = data.training_windows(plan.spec(fold, first.window_s), plan.config.train_overlap)
             decoders = plan.decoder.fit_seeds(*windows, [job.seed for job in task], plan.fit_context(on_epoch=report))
             tables += [
                 data.score(decoder, "test", plan.classes, model=plan.name, fold=job.fold, seed=job.seed)
@@ -229,9 +229,9 @@ def validation_scores(plan: Plan, tracker: Tracker, title: str = "Validating") -
     return scores
 
 
-def held_out_fold(settings: Settings, trials: Sequence[Trial], number: int) -> Fold:
+def held_out_fold(split: Component, trials: Sequence[Trial], number: int) -> Fold:
     """The fold of the run's split whose test data stay out of the search."""
-    folds = build_folds(settings, trials)
+    folds = build_folds(split, trials)
     if number >= len(folds):
         raise UserError(f"sweep.test_fold={number} must be below {len(folds)}, the split's number of folds.")
     return folds[number]
@@ -269,25 +269,25 @@ def _load_erased(load: Callable[[], np.ndarray], runs: Sequence[tuple[int, int]]
     return fill_gaps(signal)
 
 
-def validation_folds(settings: Settings, trials: Sequence[Trial], outer: Fold, most: int) -> tuple[str, list[Fold]]:
+def validation_folds(own: Component, trials: Sequence[Trial], outer: Fold, most: int) -> tuple[str, list[Fold]]:
     """A scheme's name and at most `most` of its folds on the `searched_trials`.
 
     Their `test` spans score the search's trials. Their `val` spans still choose each network's epoch, so that
     no score is raised by having picked the epoch on it.
     """
     searched = searched_trials(trials, outer)
-    for split in _splits(settings["split"], outer, shares_trials([outer], trials)):
+    for split in _splits(own.plain(), outer, shares_trials([outer], trials)):
         with suppress(UserError):
-            folds = build_folds({"split": split}, searched)
+            folds = build_folds(Component.read(split), searched)
             if len(folds) > most > 1:
                 with suppress(UserError):
-                    folds = build_folds({"split": split | {"n_folds": most}}, searched)
+                    folds = build_folds(Component.read(split | {"n_folds": most}), searched)
             if shares_trials(folds, searched):
                 logger.warning(
                     "Too few trials are left to validate on whole ones, so the search may favour settings "
                     "that recognise the trial."
                 )
-            return split.get("name", "the same split"), folds[:most]
+            return split["name"], folds[:most]
     raise UserError(
         "Too few data are left to validate on once the test fold is held out. Raise split.n_folds, or add trials."
     )

@@ -44,16 +44,16 @@ class Study:
     """The study of a search's folder. A trial is alive for as long as its worker holds its lock."""
 
     def __init__(self, folder: RunFolder, search: SearchSettings) -> None:
-        self.folder, self.options = folder, search.options
+        self.folder, self.options, self.sweep = folder, search.options, search.sweep
         self._distributions = {key: _distribution(dimension) for key, dimension in search.space.items()}
         values = {
             key: range(int(d.low), int(d.high) + 1, d.step) if isinstance(d, Interval) and d.step else d
             for key, d in search.space.items()
         }
         size = math.prod(math.inf if isinstance(each, Interval) else len(each) for each in values.values())
-        self.n_trials = int(min(self.options["n_trials"], size))
+        self.n_trials = int(min(self.sweep.n_trials, size))
         self._planned = [start] if (start := search.starting_values()) else []
-        self._exhaustive = size <= self.options["n_trials"]
+        self._exhaustive = size <= self.sweep.n_trials
         if self._exhaustive:
             self._planned += [dict(zip(values, row, strict=True)) for row in itertools.product(*values.values())]
         self._storage: Any = None
@@ -99,7 +99,7 @@ class Study:
         ]
         scores = [f"validation_{name}" for name in METRICS]
         table = pd.DataFrame(rows, columns=["trial", "state", *scores, *self._distributions, "error"])
-        metric = self.options["metric"]
+        metric = self.sweep.metric
         order = {
             "state": True,
             f"validation_{metric}": not METRICS[metric],
@@ -126,7 +126,7 @@ class Study:
     def _open(self) -> Iterator[Any]:
         journal, path = optuna.storages.journal, self.folder.path / JOURNAL
         optuna.logging.set_verbosity(optuna.logging.ERROR)
-        direction = "maximize" if METRICS[self.options["metric"]] else "minimize"
+        direction = "maximize" if METRICS[self.sweep.metric] else "minimize"
         with self.folder.lock("study"):
             with path.open("a+b") as file:
                 # A line that was cut short would swallow the next one.
@@ -168,10 +168,10 @@ class Study:
         if planned is not None:
             study.enqueue_trial(planned, skip_if_exists=True)
         # A seed per trial: workers draw different values, and a resumed search those it would have drawn.
-        seed = int(digest(self.options["seed"], len(trials))[:8], 16)
+        seed = int(digest(self.sweep.seed, len(trials))[:8], 16)
         study.sampler = (
             optuna.samplers.TPESampler(seed=seed, constant_liar=True)
-            if self.options["sampler"] == "tpe"
+            if self.sweep.sampler == "tpe"
             else optuna.samplers.RandomSampler(seed)
         )
         number = study.ask(self._distributions).number
@@ -191,7 +191,7 @@ class Study:
             study.tell(trial.number, state=_State.FAIL)
         else:
             self._note(trial, scores=dict(outcome))
-            study.tell(trial.number, outcome[self.options["metric"]])
+            study.tell(trial.number, outcome[self.sweep.metric])
 
 
 def _distribution(dimension: Interval | list[str]) -> Any:

@@ -12,7 +12,7 @@ import pandas as pd
 from saad_dl.analysis.analyse import Source
 from saad_dl.config.compose import compose_settings
 from saad_dl.data.trial import Trial
-from saad_dl.errors import UserError, check_choice
+from saad_dl.errors import UserError, check_choice, check_switch
 from saad_dl.evaluation.audit.dependence import check_dependence
 from saad_dl.evaluation.audit.fingerprint import FingerprintCheck
 from saad_dl.evaluation.audit.gaze import GazeCheck
@@ -46,8 +46,7 @@ class Audit:
 
 def check_audit(audit: Any, congruent: Sequence[str], runs: Sequence[Run]) -> None:
     """Refuse settings of the audit that are mistaken, before anything is fitted."""
-    if audit not in (True, False):
-        raise UserError(f"audit={audit} must be true or false.")
+    check_switch("audit", audit)
     if not (audit and congruent):
         return
     found = {str(name) for run in runs for name in pd.Series(run.predictions.get("condition")).dropna().unique()}

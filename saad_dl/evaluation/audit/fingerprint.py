@@ -31,7 +31,7 @@ class FingerprintCheck:
 
     def __init__(self, refits: Refits) -> None:
         self.refits, run = refits, refits.run
-        among_talkers = build_decoder(refits.settings["model"]).needs_speech
+        among_talkers = build_decoder(refits.config.model).needs_speech
         self.permutation = permute_by_trial(refits.trials, run.folds, refits.seed, among_talkers=among_talkers)
         permuted = self.permutation.apply(refits.trials)
         refits.add("permuted_own_split", run.folds, permuted)

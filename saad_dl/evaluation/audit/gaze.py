@@ -31,16 +31,14 @@ class GazeCheck:
             (name for name in ("eog", "frontal") if refits.add("eyes", folds, **self._eye_settings(name))),
             None,
         )
-        preprocess, channels = refits.settings["preprocess"], refits.settings["channels"]
-        methods = preprocess["artifacts"] or []
-        methods = [methods] if isinstance(methods, str) else methods
-        self.reads_eyes = channels["names"] is None and channels["set"] in ("eog", "frontal")
-        self.already_removed = _REMOVAL in methods
+        preprocess = refits.config.preprocess
+        self.reads_eyes = refits.config.channels in ("eog", "frontal")
+        self.already_removed = _REMOVAL in preprocess.artifacts
         if self.eye_set and not (self.reads_eyes or self.already_removed):
             # Weights that adapt would differ from trial to trial, and mark each.
-            options = (preprocess["artifact_options"] or {}) | {_REMOVAL: {"memory_s": None}}
-            cleaned = preprocess | {"artifacts": [_REMOVAL, *methods], "artifact_options": options}
-            refits.add("eyes_removed", folds, preprocess=cleaned)
+            options = (preprocess.artifact_options or {}) | {_REMOVAL: {"memory_s": None}}
+            cleaned = {"artifacts": [_REMOVAL, *preprocess.artifacts], "artifact_options": options}
+            refits.add("eyes_removed", folds, preprocess=refits.config.written["preprocess"] | cleaned)
 
     def outcome(self) -> dict[str, Any] | None:
         """The entry of audit.json."""

@@ -12,12 +12,13 @@ import numpy as np
 import pandas as pd
 
 from saad_dl.config.compose import Settings
+from saad_dl.config.schema import RunConfig
 from saad_dl.data.trial import Trial
 from saad_dl.errors import UserError
 from saad_dl.progress import format_duration
 from saad_dl.runs.finished import Run
 from saad_dl.runs.folder import RunFolder
-from saad_dl.runs.plan import Plan, make_plan, slug
+from saad_dl.runs.plan import Plan, make_plan
 from saad_dl.runs.running import carry_out
 from saad_dl.splits import Fold, leave_trial_out, make_folds, within_trial
 
@@ -58,15 +59,10 @@ class Refits:
         self.seed = min(job.seed for job in run.decoder_files)
         self.jobs = [job for job in run.decoder_files if (job.window_s, job.seed) == (self.window_s, self.seed)]
         self.shares_trials = bool(run.info["shares_trials"])
-        self.settings: Settings = run.trusted_settings() | {
-            "window_s": self.window_s,
-            "seed": self.seed,
-            "seeds": 1,
-            "pool_subjects": self.jobs[0].subject is None,
-            "overwrite": False,
-            "report": False,
-            **{key: defaults.get(key) for key in ("logger", "spread", "sweep", "experiment")},
-        }
+        single = {"window_s": self.window_s, "seed": self.seed, "seeds": 1, "overwrite": False, "report": False}
+        usual = {key: defaults.get(key) for key in ("logger", "spread", "sweep", "experiment")}
+        self.settings = run.trusted_settings() | single | usual | {"pool_subjects": self.jobs[0].subject is None}
+        self.config = RunConfig.read(self.settings)
         self.plans: dict[str, Plan] = {}
         self.obstacles: dict[str, str] = {}
 
@@ -91,7 +87,7 @@ class Refits:
 
         def split() -> list[Fold]:
             folds = self._split(leave_trial_out)
-            if len(folds) <= _MOST_FOLDS or self.settings["split"].get("fit_per"):
+            if len(folds) <= _MOST_FOLDS or self.config.split.arguments.get("fit_per"):
                 return folds
             return self._split(leave_trial_out, n_folds=_MOST_FOLDS)
 
@@ -103,10 +99,11 @@ class Refits:
         """Plan a refit, with other labels or settings. Returns whether it is possible."""
         if folds is not self.run.folds:
             changes["split"] = {"name": "leave_trial_out" if self.shares_trials else "within_trial"}
-        plan = folds and self._attempt(name, lambda: make_plan(self.settings | changes, trials or self.trials, folds))
+        plan = folds and self._attempt(
+            name, lambda: make_plan(self.config.changed(**changes), trials or self.trials, folds)
+        )
         if plan:
-            plan.settings["output_dir"] = str(self.folder / f"{slug(plan.name)}-{name}-{plan.identity[:8]}")
-            self.plans[name] = plan
+            self.plans[name] = plan.place_in(self.folder, name)
             self.obstacles.pop(name, None)
         return bool(plan)
 
@@ -123,7 +120,7 @@ class Refits:
         for plan in (plan for plan in self.plans.values() if plan.output_dir not in counted):
             pending = sum(not RunFolder(plan.output_dir).is_finished(job) for job in plan.jobs)
             n_finished += len(plan.jobs) - pending
-            if plan.settings["model"]["_target_"] == self.settings["model"]["_target_"]:
+            if plan.config.model.target == self.config.model.target:
                 n_own += pending
             else:
                 n_other += pending
@@ -142,7 +139,7 @@ class Refits:
         return float(np.median(gaps_s)) if gaps_s and np.median(gaps_s) > 0.02 else None
 
     def _split(self, scheme: Callable[..., list[Fold]], **options: Any) -> list[Fold]:
-        fit_per = self.settings["split"].get("fit_per")
+        fit_per = self.config.split.arguments.get("fit_per")
         return make_folds(self.trials, scheme, fit_per=fit_per, seed=self.seed, **options)
 
     def _attempt(self, name: str, work: Callable[[], Any]) -> Any:

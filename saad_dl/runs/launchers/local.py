@@ -11,7 +11,7 @@ from typing import Any
 
 from filelock import Timeout
 
-from saad_dl.errors import check_number
+from saad_dl.config.schema import Spread
 from saad_dl.processes import count_cores, run_side_by_side, share_of_threads, thread_variables
 from saad_dl.progress import Progress
 from saad_dl.runs.folder import RunFolder
@@ -21,13 +21,6 @@ from saad_dl.runs.plan import Plan, Task
 
 # A small network leaves most of a GPU idle, but each process takes some of its memory.
 _WORKERS_PER_GPU = 2
-
-
-def check_local(spread: Mapping[str, Any]) -> None:
-    """Refuse settings that cannot work."""
-    for key in ("workers", "threads"):
-        if spread.get(key) is not None:
-            check_number(f"spread.{key}", spread[key], 1, 1024, whole=True)
 
 
 def gpu_groups(trainer: Mapping[str, Any], n_gpus: int) -> list[str]:
@@ -40,16 +33,14 @@ def gpu_groups(trainer: Mapping[str, Any], n_gpus: int) -> list[str]:
     return [",".join(names[first : first + devices]) for first in range(0, len(names) - devices + 1, devices)]
 
 
-def worker_environments(
-    spread: Mapping[str, Any], trainer: Mapping[str, Any], n_tasks: int, n_gpus: int
-) -> list[dict[str, str]]:
+def worker_environments(spread: Spread, trainer: Mapping[str, Any], n_tasks: int, n_gpus: int) -> list[dict[str, str]]:
     """Each worker's threads and GPUs."""
     groups, devices = gpu_groups(trainer, n_gpus), trainer.get("devices")
     n_ranks = max(devices, 1) if isinstance(devices, int) else 1
-    fitting = max(count_cores() // ((spread.get("threads") or 1) * n_ranks), 1)
+    fitting = max(count_cores() // ((spread.threads or 1) * n_ranks), 1)
     default = min(fitting, _WORKERS_PER_GPU * len(groups)) if groups else fitting
-    n_workers = min(spread.get("workers") or default, n_tasks)
-    threads = thread_variables(spread.get("threads") or share_of_threads(n_workers * n_ranks))
+    n_workers = min(spread.workers or default, n_tasks)
+    threads = thread_variables(spread.threads or share_of_threads(n_workers * n_ranks))
     return [
         threads | ({"CUDA_VISIBLE_DEVICES": groups[number % len(groups)]} if groups else {})
         for number in range(n_workers)
@@ -60,7 +51,7 @@ def run_locally(plan: Plan, folder: RunFolder, tasks: Sequence[Task]) -> None:
     """Fit the tasks in worker processes. The first error stops all of them."""
     # Only a network has imported torch by now, and nothing else would use a GPU.
     n_gpus = sys.modules["torch"].cuda.device_count() if "torch" in sys.modules else 0
-    environments = worker_environments(plan.settings["spread"], plan.settings["trainer"], len(tasks), n_gpus)
+    environments = worker_environments(plan.config.spread, plan.config.trainer, len(tasks), n_gpus)
     shares, left = share_out(tasks, len(environments)), list(tasks)
     workers = f"{len(shares)} worker{'s' * (len(shares) > 1)}"
     with (

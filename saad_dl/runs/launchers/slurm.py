@@ -15,7 +15,7 @@ from typing import Any
 
 from filelock import Timeout
 
-from saad_dl.errors import UserError, check_choice, check_number, import_extra
+from saad_dl.errors import UserError, check_number, import_extra
 from saad_dl.processes import thread_variables
 from saad_dl.progress import Progress
 from saad_dl.runs.folder import RunFolder
@@ -57,28 +57,20 @@ def gpus_to_request(trainer: Mapping[str, Any], key: str, given: int | None) -> 
 def check_slurm(plan: Plan) -> None:
     """Refuse settings that cannot work, before anything is written or submitted."""
     import_extra("submitit", "cluster", "spread=slurm")
-    spread, trainer = plan.settings["spread"], plan.settings["trainer"]
-    check_choice("spread.cluster", spread["cluster"], ["slurm", "local"])
-    for key, low in {"workers": 1, "threads": 1, "timeout_min": 3, "max_requeues": 0}.items():
-        check_number(f"spread.{key}", spread[key], low, whole=True)
-    for key, low in {"mem_gb": 1, "gpus": 0}.items():
-        if spread[key] is not None:
-            check_number(f"spread.{key}", spread[key], low, whole=True)
-    if spread["wait"] not in (True, False):
-        raise UserError(f"spread.wait={spread['wait']} must be true or false.")
-    if not isinstance(spread["setup"], list):
-        raise UserError("spread.setup must be a list of shell lines, as in 'spread.setup=[\"module load cuda\"]'.")
-    for key, value in spread["additional_parameters"].items():
+    spread, trainer = plan.config.spread, plan.config.trainer
+    for key in ("workers", "threads"):
+        check_number(f"spread.{key}", getattr(spread, key), 1, whole=True)
+    for key, value in spread.additional_parameters.items():
         if key.replace("-", "_") in ("nodes", "ntasks", "ntasks_per_node") and str(value) != "1":
             raise UserError(
                 f"spread.additional_parameters.{key}={value} contradicts "
                 f"trainer.devices={trainer.get('devices')}: a job is one task, which starts a process per "
                 "device itself. Raise spread.workers for more jobs."
             )
-    gpus_to_request(trainer, "spread.gpus", spread["gpus"])
+    gpus_to_request(trainer, "spread.gpus", spread.gpus)
     if "%" in str(plan.output_dir.absolute()):
         raise UserError(f"output_dir: SLURM cannot log below {plan.output_dir.absolute()}, which holds a %.")
-    if spread["cluster"] == "slurm":
+    if spread.cluster == "slurm":
         check_sbatch("spread=slurm", "spread=local")
 
 
@@ -118,7 +110,7 @@ class Element:
         with folder.lock("last"):
             if unfinished(folder, plan.tasks) or self._is_complete() or _is_held(folder, WAITING):
                 return
-            with open_tracker(plan.settings, folder.path) as tracker:
+            with open_tracker(plan.config.written, folder.path) as tracker:
                 relay(folder, self.submitted, tracker)
                 finish(plan, folder, tracker, self.analyse)
 
@@ -182,20 +174,21 @@ def submit(plan: Plan, folder: RunFolder, tasks: Sequence[Task], analyse: bool) 
     """Submit the tasks. Unless a process holds the lock `WAITING`, the job that ends last merges the run."""
     import submitit
 
-    spread, trainer = plan.settings["spread"], plan.settings["trainer"]
+    spread, trainer = plan.config.spread, plan.config.trainer
+    assert spread.workers and spread.threads  # check_slurm
     logs = folder.path.absolute() / "jobs" / f"slurm-{uuid.uuid4().hex[:8]}"
     stored = StoredPlan.write(plan, folder, logs / "plan.pkl")
-    elements = [Element(stored, share, tasks, analyse) for share in share_out(tasks, spread["workers"])]
-    requeues = {f"{spread['cluster']}_max_num_timeout": spread["max_requeues"]}
-    executor = submitit.AutoExecutor(logs, cluster=spread["cluster"], **requeues)
-    n_gpus = gpus_to_request(trainer, "spread.gpus", spread["gpus"])
+    elements = [Element(stored, share, tasks, analyse) for share in share_out(tasks, spread.workers)]
+    requeues = {f"{spread.cluster}_max_num_timeout": spread.max_requeues}
+    executor = submitit.AutoExecutor(logs, cluster=spread.cluster, **requeues)
+    n_gpus = gpus_to_request(trainer, "spread.gpus", spread.gpus)
     n_ranks = max(trainer["devices"] if isinstance(trainer.get("devices"), int) else n_gpus, 1)
-    optional = {f"slurm_{key}": spread[key] for key in _SBATCH_KEYS}
-    optional |= {"mem_gb": spread["mem_gb"], "gpus_per_node": n_gpus}
+    optional = {f"slurm_{key}": getattr(spread, key) for key in _SBATCH_KEYS}
+    optional |= {"mem_gb": spread.mem_gb, "gpus_per_node": n_gpus}
     executor.update_parameters(
         name=f"saad-{slug(plan.name)}",
-        timeout_min=spread["timeout_min"],
-        cpus_per_task=spread["threads"] * n_ranks,
+        timeout_min=spread.timeout_min,
+        cpus_per_task=spread.threads * n_ranks,
         tasks_per_node=1,
         stderr_to_stdout=True,
         slurm_comment=logs.name,
@@ -203,12 +196,12 @@ def submit(plan: Plan, folder: RunFolder, tasks: Sequence[Task], analyse: bool) 
         **{key: value for key, value in optional.items() if value},
     )
     try:
-        with _job_environment(spread["threads"], spread["threads"] * n_ranks):
+        with _job_environment(spread.threads, spread.threads * n_ranks):
             jobs = executor.submit_array(elements)
     except submitit.core.utils.FailedJobError as error:
         stored.file.unlink()
         raise UserError(f"spread=slurm: {' '.join(str(error).split())} Check the spread settings.") from error
-    array = Array(jobs[0].job_id.partition("_")[0], logs, jobs if spread["cluster"] == "local" else ())
+    array = Array(jobs[0].job_id.partition("_")[0], logs, jobs if spread.cluster == "local" else ())
     if not array.local_jobs:
         with folder.lock():
             folder.update(slurm={"id": array.id, "logs": logs.name})

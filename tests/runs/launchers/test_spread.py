@@ -11,6 +11,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import saad_dl
+from saad_dl.config.schema import Spread
 from saad_dl.data.simulator import simulate
 from saad_dl.errors import UserError
 from saad_dl.runs.finished import Run, without_targets
@@ -162,7 +163,7 @@ def test_workers_share_eight_cores_and_take_gpus_in_turn(spread, trainer, n_gpus
         monkeypatch.setattr(f"saad_dl.{module}.count_cores", lambda: 8)
     monkeypatch.delenv("OMP_NUM_THREADS", raising=False)
     monkeypatch.setenv("CUDA_VISIBLE_DEVICES", visible)
-    found = worker_environments(spread, trainer, 100, n_gpus)
+    found = worker_environments(Spread.read(spread), trainer, 100, n_gpus)
     assert [(each["OMP_NUM_THREADS"], each.get("CUDA_VISIBLE_DEVICES")) for each in found] == expected
 
 
