@@ -11,8 +11,12 @@ import pandas as pd
 import pytest
 
 import saad_dl
-from saad_dl.config.compose import choices
+from saad_dl.config.compose import choices, compose_settings
 from saad_dl.decoding.targets import import_target
+from saad_dl.runs.finished import Run
+from saad_dl.runs.identity import deciding_settings
+from saad_dl.runs.jobs import Worker
+from saad_dl.storage import digest
 from tests import interface
 
 RELEASED = Path(__file__).parent / "released"
@@ -36,6 +40,22 @@ def test_it_evaluates_and_predicts_as_it_did(path, tmp_path):
     table = saad_dl.load_decoder(copy).predict(raw, speech=speech)
     expected = pd.read_csv(path.parent / f"{path.name}.csv")
     pd.testing.assert_frame_equal(table, expected, atol=2e-3, check_dtype=False)
+
+
+@pytest.mark.parametrize("path", RUNS, ids=lambda path: f"{path.parent.name}-{path.name}")
+def test_its_command_resumes_it_and_fits_nothing(path, tmp_path, monkeypatch):
+    copy, own = shutil.copytree(path, tmp_path / "run"), Run(path).settings
+    # Defaults may have been corrected since; the keys that a release added are left at theirs.
+    settings = {key: value for key, value in own.items() if key not in ("output_dir", "model")}
+    settings |= {f"model.{key}": value for key, value in own["model"].items()}
+    monkeypatch.setattr(Worker, "_fit", None)
+    run = saad_dl.train(path.name, settings=settings, output_dir=copy)
+    pd.testing.assert_frame_equal(run.predictions, Run(path).predictions)
+
+
+def test_released_commands_keep_their_identities():
+    for command, identity in json.loads((RELEASED / "identities-0.1.0.json").read_text()).items():
+        assert digest(deciding_settings(compose_settings(command.split()))) == identity, command
 
 
 def breaks(then, now):

@@ -29,6 +29,9 @@ _OPERATIONAL = (
     "experiment",
 )
 _OPERATIONAL_TRAINER = ("accelerator", "enable_progress_bar", "enable_model_summary", "profiler")
+#: Keys that a release added, with the value that does what was done without them. At it they are in no identity,
+#: so that earlier run folders still resume. A key at the top level or under `trainer` that is null needs no entry.
+ADDED_KEYS: dict[str, Any] = {}
 
 
 def deciding_settings(settings: Settings) -> Settings:
@@ -42,6 +45,13 @@ def deciding_settings(settings: Settings) -> Settings:
     }
     for group in {"data", "test_data"} & set(deciding):
         deciding[group] = {k: v for k, v in settings[group].items() if k not in (*PATH_KEYS, "download", "zenodo_url")}
+    for key, value in ADDED_KEYS.items():
+        group, _, name = key.rpartition(".")
+        for own in (group, "test_data") if group == "data" else (group,):
+            if not own and deciding.get(name, ...) == value:
+                del deciding[name]
+            elif own and deciding.get(own, {}).get(name, ...) == value:
+                deciding[own] = {k: v for k, v in deciding[own].items() if k != name}
     return deciding
 
 
