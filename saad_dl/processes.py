@@ -45,6 +45,25 @@ def thread_variables(n_threads: int) -> dict[str, str]:
 
 
 @contextmanager
+def changed_environment(changes: Mapping[str, str | None]) -> Iterator[None]:
+    """Set environment variables for the time of a block. None removes one."""
+
+    def apply(values: Mapping[str, str | None]) -> None:
+        for name, value in values.items():
+            if value is None:
+                os.environ.pop(name, None)
+            else:
+                os.environ[name] = value
+
+    before = {name: os.environ.get(name) for name in changes}
+    apply(changes)
+    try:
+        yield
+    finally:
+        apply(before)
+
+
+@contextmanager
 def exit_on_signals() -> Iterator[None]:
     """Let a stop signal that nobody else handles unwind the stack, and exit with 128 plus its number."""
     in_main_thread = threading.current_thread() is threading.main_thread()

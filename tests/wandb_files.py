@@ -1,6 +1,5 @@
-"""Reading back what the W&B client wrote, and a stand-in for its server on the loopback interface."""
+"""Reading back what the W&B client wrote, and stand-ins for going online. The real client only ever logs offline."""
 
-import gzip
 import json
 import os
 import struct
@@ -37,7 +36,7 @@ def _values(items):
 
 class LoggedRun:
     def __init__(self, path):
-        self.folder, self.history, self.summary, self.artifacts = path.parent, [], {}, []
+        self.folder, self.history, self.summary, self.artifacts, self.files = path.parent, [], {}, [], []
         for record in records(path):
             kind = record.WhichOneof("record_type")
             if kind == "run" and not hasattr(self, "run"):
@@ -48,6 +47,8 @@ class LoggedRun:
                 self.summary |= _values(record.summary.update)
             elif kind == "artifact":
                 self.artifacts.append(record.artifact)
+            elif kind == "files":
+                self.files += [file.path for file in record.files.files]
             elif kind == "exit":
                 self.exit_code = record.exit.exit_code
 
@@ -85,7 +86,7 @@ def private_wandb(folder, **variables):
             patch.delenv(name)
         folders = {f"WANDB_{name}_DIR": Path(folder, name.lower()) for name in ("DATA", "CACHE", "CONFIG")}
         own = {"WANDB_MODE": "offline", "WANDB_ERROR_REPORTING": "false", "NETRC": Path(folder, "netrc")}
-        assert variables.get("WANDB_MODE") != "online" or "//127.0.0.1:" in variables["WANDB_BASE_URL"]
+        assert variables.get("WANDB_MODE", "offline") == "offline"
         for name, value in (folders | own | {"NO_PROXY": "127.0.0.1"} | variables).items():
             patch.setenv(name, str(value))
         try:
@@ -94,45 +95,51 @@ def private_wandb(folder, **variables):
             wandb.teardown()
 
 
-def _answer(request):
-    query, variables = request.get("query", ""), request.get("variables") or {}
-    project = {"id": "p", "name": "saad-dl", "entity": {"id": "e", "name": "lab"}}
-    if "upsertBucket" in query:
-        bucket = {"id": "b", "name": variables.get("name"), "displayName": "run", "project": project}
-        return {"upsertBucket": {"bucket": bucket, "inserted": True}}
-    if "createRunFiles" in query:
-        return {"createRunFiles": {"runID": "b", "uploadHeaders": [], "files": []}}
-    if "upsertView" in query:
-        return {"upsertView": {"view": {"id": "v", "name": variables["name"]}, "inserted": True}}
-    if "viewer" in query:
-        return {"viewer": {"id": "u", "entity": "lab", "username": "lab", "flags": "{}", "teams": {"edges": []}}}
-    return {}
-
-
 @contextmanager
-def wandb_server(status=200, refuses=None):
-    """Yield the variables that lead a client to it, and the list of requests that it gets."""
+def wandb_server(status=200):
+    """A loopback server for our own check of the login. Yields its address, and each request's Authorization."""
     seen = []
 
     class Handler(BaseHTTPRequestHandler):
         def do_POST(self):
-            body = self.rfile.read(int(self.headers.get("Content-Length", 0)))
-            request = json.loads(gzip.decompress(body) if body[:2] == b"\x1f\x8b" else body or b"{}")
-            seen.append(request)
-            reply = json.dumps({"data": _answer(request)}).encode()
-            self.send_response(400 if refuses and refuses in request.get("query", "") else status)
-            self.send_header("Content-Type", "application/json")
-            self.send_header("Content-Length", str(len(reply)))
+            self.rfile.read(int(self.headers.get("Content-Length", 0)))
+            seen.append(self.headers["Authorization"])
+            self.send_response(status)
             self.end_headers()
-            self.wfile.write(reply)
 
         def log_message(self, *_):
             pass
 
     with ThreadingHTTPServer(("127.0.0.1", 0), Handler) as server:
         threading.Thread(target=server.serve_forever, args=(0.01,), daemon=True).start()
-        url = f"http://127.0.0.1:{server.server_port}"
         try:
-            yield {"WANDB_MODE": "online", "WANDB_BASE_URL": url, "WANDB_API_KEY": "0" * 40}, seen
+            yield f"http://127.0.0.1:{server.server_port}", seen
         finally:
             server.shutdown()
+
+
+class _SeemsOnline:
+    offline, url = False, "https://wandb.example/run"
+
+    def __init__(self, run):
+        self.run = run
+
+    def __getattr__(self, name):
+        return getattr(self.run, name)
+
+
+def stand_in_for_init(monkeypatch, fault=None):
+    """Let a run that is asked to be online say so, and write its records offline. Returns the modes asked for."""
+    import wandb
+
+    modes, real = [], wandb.init
+
+    def init(*, mode, resume, **arguments):
+        modes.append(mode)
+        if mode == "online" and fault:
+            raise wandb.errors.CommError(fault)
+        run = real(mode="offline", **arguments)
+        return _SeemsOnline(run) if mode == "online" else run
+
+    monkeypatch.setattr(wandb, "init", init)
+    return modes

@@ -5,7 +5,7 @@ import os
 from collections.abc import Sequence
 
 from saad_dl.cli.console import program
-from saad_dl.errors import UserError, import_extra
+from saad_dl.errors import UserError
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
@@ -36,10 +36,11 @@ def _describe(project: str, name: str) -> str:
 
 
 def _create(entity: str | None, project: str, name: str) -> str:
+    import wandb
+
     from saad_dl.runs.loggers.dashboard import build_workspace
     from saad_dl.runs.loggers.wandb_service import why_unreachable
 
-    wandb = import_extra("wandb", "wandb", "The dashboard")
     client = wandb.setup().settings
     cause = why_unreachable(client) if client.mode == "online" else f"W&B's mode is {client.mode} (wandb online)"
     if cause:

@@ -1,7 +1,10 @@
 import json
 import logging
+import os
+from types import SimpleNamespace
 
 import pytest
+import wandb
 
 from saad_dl.cli.dashboard import main
 from tests.wandb_files import private_wandb, wandb_server
@@ -16,10 +19,27 @@ def logging_as_it_was(monkeypatch, tmp_path):
         monkeypatch.setattr(logging.getLogger("saad_dl"), name, value)
 
 
-def test_it_saves_the_view_in_the_default_entity(tmp_path, capsys):
-    with wandb_server() as (variables, seen), private_wandb(tmp_path, **variables):
-        main(["--project", "eeg"])
-    (saved,) = (request["variables"] for request in seen if "upsertView" in request.get("query", ""))
+@pytest.fixture
+def api(monkeypatch, tmp_path):
+    """A stand-in for the client's API, which keeps the views that wandb-workspaces sends it."""
+    api = SimpleNamespace(default_entity="lab", saved=[], fault=None)
+
+    def execute_graphql(query, variables):
+        if api.fault:
+            raise wandb.errors.CommError(api.fault)
+        api.saved.append(variables)
+        return {"upsertView": {"view": {"id": "v", "name": variables["name"]}, "inserted": True}}
+
+    api._service_api = SimpleNamespace(execute_graphql=execute_graphql, app_url="https://wandb.example/")
+    with wandb_server() as (url, _), private_wandb(tmp_path, WANDB_API_KEY="0" * 40):
+        monkeypatch.setattr(wandb, "Api", lambda: api)
+        monkeypatch.setattr(wandb, "setup", lambda: SimpleNamespace(settings=wandb.Settings(base_url=url)))
+        yield api
+
+
+def test_it_saves_the_view_in_the_default_entity(api, capsys):
+    main(["--project", "eeg"])
+    (saved,) = api.saved
     assert (saved["entityName"], saved["projectName"]) == ("lab", "eeg")
     sections = json.loads(saved["spec"])["section"]["panelBankConfig"]["sections"]
     assert len(sections) == 5 and all(section["panels"] for section in sections)
@@ -28,12 +48,9 @@ def test_it_saves_the_view_in_the_default_entity(tmp_path, capsys):
 
 
 @pytest.mark.parametrize(("key", "cause"), [("", "wandb login"), ("0" * 40, "did not save the dashboard in lab/")])
-def test_a_failure_says_what_to_do(key, cause, tmp_path, capsys):
-    with (
-        wandb_server(refuses="upsertView") as (variables, _),
-        private_wandb(tmp_path, **variables | {"WANDB_API_KEY": key}),
-        pytest.raises(SystemExit, match="1"),
-    ):
+def test_a_failure_says_what_to_do(key, cause, api, capsys):
+    api.fault, os.environ["WANDB_API_KEY"] = "project not found", key
+    with pytest.raises(SystemExit, match="1"):
         main([])
     assert cause in capsys.readouterr().err
 

@@ -13,7 +13,8 @@ import pandas as pd
 
 from saad_dl.analysis.tables import read_table
 from saad_dl.config.compose import Settings
-from saad_dl.errors import UserError, check_choice, check_number, import_extra
+from saad_dl.errors import UserError, check_choice, check_number
+from saad_dl.processes import changed_environment
 from saad_dl.runs.folder import read_json
 from saad_dl.runs.loggers.service import Service
 from saad_dl.runs.plan import slug
@@ -35,10 +36,17 @@ def why_unreachable(client: Any, timeout_s: float = _PROBE_S) -> str | None:
     The client itself would prompt for a key, or retry for minutes.
     """
     import requests
+    from wandb.errors import AuthenticationError
+    from wandb.sdk.lib import wbauth
 
-    login = ("api", client.api_key) if client.api_key else requests.utils.get_netrc_auth(client.base_url)
-    if not (login or client.identity_token_file):
+    try:
+        # As wandb.init looks for them. wandb.login would go to the server, and write settings.
+        found = wbauth.authenticate_session(host=client.base_url, source="saad-dl", prompt=False, update_session=False)
+    except AuthenticationError as error:
+        return f"your login is not valid: {str(error).rstrip('.')} (wandb login --relogin)"
+    if found is None:
         return "you are not logged in (wandb login)"
+    login = ("api", found.api_key) if isinstance(found, wbauth.AuthApiKey) else None
     answers: list[str | None] = []
 
     def ask() -> None:
@@ -70,6 +78,9 @@ class WandbService(Service):
     title = "W&B"
 
     def __init__(self, settings: Settings, folder: Path) -> None:
+        import wandb
+        from wandb.sdk.wandb_setup import singleton
+
         super().__init__(settings, folder)
         self.options = options = settings["logger"]
         self.timeout_s = options.get("timeout_s", 60)
@@ -82,8 +93,9 @@ class WandbService(Service):
                 f"logger.project={self.project} must have at most 128 characters and none of / \\ # ? % :. "
                 "A team goes in logger.entity."
             )
-        self.wandb = import_extra("wandb", "wandb", "logger=wandb")
-        self.mode = options.get("mode") or os.environ.get("WANDB_MODE")
+        self.wandb = wandb
+        # The client's settings also hold what `wandb offline` and `wandb disabled` have written.
+        self.mode = options.get("mode") or os.environ.get("WANDB_MODE") or singleton().settings.mode
         # A sweep's agent names the run, and may hand out the same settings twice.
         self._agent_id = os.environ.get("WANDB_RUN_ID") if os.environ.get("WANDB_SWEEP_ID") else None
         destination = digest(self.project, options.get("entity"), self._agent_id)[:8]
@@ -93,9 +105,8 @@ class WandbService(Service):
     def start(self) -> None:
         state = read_json(self.home / "id.json") or {"id": self._agent_id or uuid.uuid4().hex[:12]}
         write_json(self.home / "id.json", state)
-        client = self.wandb.setup().settings
-        if (self.mode or client.mode) not in ("offline", "dryrun"):
-            cause = why_unreachable(client, min(self.timeout_s, _PROBE_S))
+        if self.mode not in ("offline", "dryrun"):
+            cause = why_unreachable(self.wandb.setup().settings, min(self.timeout_s, _PROBE_S))
             if cause is None:
                 try:
                     self._run = self._init(state["id"], "online")
@@ -134,14 +145,17 @@ class WandbService(Service):
                 logger.warning("The %s table has more rows than W&B takes, and was not logged.", name)
                 continue
             cells = table.astype(object).where(table.notna(), None).to_numpy().tolist()
-            media[f"tables/{name}"] = self.wandb.Table(list(table.columns), cells, allow_mixed_types=True)
+            media[f"tables/{name}"] = logged = self.wandb.Table(list(table.columns), cells, allow_mixed_types=True)
+            if self._run.offline:
+                self._store(logged, f"tables/{name}", max(self._step, step))
         self.send_row(media, step)
         if self.options.get("artifacts") and self.kind == "run":
-            name = f"{slug(self.info['name'])}-{self.info['identity'][:8]}"
-            artifact = self.wandb.Artifact(name, type="model")
-            artifact.add_dir(str(self.folder / "decoders"), name="decoders")
-            for file in ("run.json", "config.yaml", "folds.csv"):
-                artifact.add_file(str(self.folder / file))
+            artifact = self.wandb.Artifact(f"{slug(self.info['name'])}-{self.info['identity'][:8]}", type="model")
+            # Offline, the copies that wait for the upload stay in the run folder.
+            with changed_environment({"WANDB_DATA_DIR": str(self.home.absolute())} if self._run.offline else {}):
+                artifact.add_dir(str(self.folder / "decoders"), name="decoders")
+                for file in ("run.json", "config.yaml", "folds.csv"):
+                    artifact.add_file(str(self.folder / file))
             self._run.log_artifact(artifact)
 
     def finish(self, failed: bool) -> None:
@@ -154,6 +168,17 @@ class WandbService(Service):
             logger.warning("W&B did not take everything in time. To finish: wandb sync %s", shlex.quote(str(own)))
         if offline and "search" not in self.info:
             logger.info("To upload to W&B: %s", sync_command(self.home))
+
+    def _store(self, table: Any, key: str, step: int) -> None:
+        """Make a table a file of the run, so that the folder can be synced from wherever it is copied to.
+
+        Otherwise the client makes it an artifact, whose files it knows by their absolute paths.
+        """
+        usual, self.wandb.Table.MAX_ROWS = self.wandb.Table.MAX_ROWS, _MOST_TABLE_ROWS
+        try:
+            table.bind_to_run(self._run, key, step)
+        finally:
+            self.wandb.Table.MAX_ROWS = usual
 
     def _init(self, run_id: str, mode: str) -> Any:
         options, info = self.options, self.info

@@ -1,22 +1,27 @@
+import base64
 import json
 import logging
+import os
+import shutil
 import socket
 from pathlib import Path
 
 import pandas as pd
 import pytest
+import wandb
 
 import saad_dl
 from saad_dl.config.compose import compose_settings
 from saad_dl.errors import UserError
+from saad_dl.runs.loggers import wandb_service
 from saad_dl.runs.loggers.tracker import open_tracker
 from saad_dl.runs.loggers.wandb_service import WandbService
 from saad_dl.runs.plan import Job
 from saad_dl.runs.running import run_training
 from tests.toy_decoder import TINY, run_program, work_in
-from tests.wandb_files import logged_runs, private_wandb, wandb_server
+from tests.wandb_files import logged_runs, private_wandb, stand_in_for_init, wandb_server
 
-pytest.importorskip("wandb")
+KEY = "0" * 40
 JOB, ROW = Job(0, "S1", 1.0, 0), {"seed": 0, "epoch": 1, "train_loss": 0.7}
 FIT = ["subject", "fold", "window_s", "seed", "epoch", "train_loss"]
 
@@ -72,6 +77,7 @@ def test_classical_decoders_have_the_same_names_and_evaluations_log_their_compar
         "config.yaml",
         "folds.csv",
     }
+    assert all(Path(entry.local_path).is_relative_to(runs[1].path.resolve()) for entry in artifact.manifest.contents)
     assert len(classical.table("predictions")) == len(runs[1].predictions)
 
     evaluation = saad_dl.evaluate(runs, baselines=[], smoothing="none", logger="wandb", report=False)
@@ -132,34 +138,69 @@ def log_a_row(*words):
         ("no network", "does not answer"),
         ("no reply", "does not answer"),
         ("old key", "refused your key"),
-        ("no access", "could not start"),
+        ("cut key", "login is not valid"),
+        ("no access", "could not start (permission denied)"),
     ],
 )
-def test_without_a_login_or_a_network_it_logs_offline(case, cause, caplog, tmp_path):
-    server = wandb_server(401 if case == "old key" else 200, refuses="upsertBucket")
-    with server as (variables, seen), socket.socket() as dead:
+def test_without_a_login_or_a_network_it_logs_offline(case, cause, caplog, tmp_path, monkeypatch):
+    modes = stand_in_for_init(monkeypatch, fault="permission denied")
+    with wandb_server(401 if case == "old key" else 200) as (url, seen), socket.socket() as dead:
         dead.bind(("127.0.0.1", 0))
-        if case == "no login":
-            del variables["WANDB_API_KEY"]
-        elif case in ("no network", "no reply"):
-            variables["WANDB_BASE_URL"] = f"http://127.0.0.1:{dead.getsockname()[1]}"
+        if case in ("no network", "no reply"):
+            url = f"http://127.0.0.1:{dead.getsockname()[1]}"
         if case == "no reply":
             dead.listen()
-        with private_wandb(tmp_path / "client", **variables):
-            runs = log_a_row(*(["logger.timeout_s=1"] if case == "no reply" else []))
-    (logged,) = (each for each in runs if each.folder.name.startswith("offline-run"))
+        key = {"no login": "", "cut key": KEY[:9]}.get(case, KEY)
+        with private_wandb(tmp_path / "client", WANDB_BASE_URL=url, WANDB_API_KEY=key):
+            monkeypatch.setattr(wandb_service, "_PROBE_S", 0.2 if case == "no reply" else 30)
+            (logged,) = log_a_row("logger.mode=online")
     assert logged.rows("fit/epoch")[0]["fit/train_loss"] == 0.7
     assert cause in caplog.text
+    assert modes == ["online"] * (case == "no access") + ["offline"]
     assert case != "no login" or not seen
 
 
-def test_with_a_login_the_rows_reach_the_server(tmp_path, caplog):
-    with wandb_server() as (variables, seen), private_wandb(tmp_path / "client", **variables):
-        log_a_row()
-    streams = [request["files"].get("wandb-history.jsonl") for request in seen if request.get("files")]
-    (row,) = (json.loads(line) for stream in streams if stream for line in stream["content"])
-    assert row["fit/train_loss"] == 0.7
-    assert "offline" not in caplog.text
+@pytest.mark.slow
+def test_after_a_login_to_a_server_with_a_port_rows_and_tables_are_logged_online(tmp_path, monkeypatch, caplog):
+    modes = stand_in_for_init(monkeypatch)
+    with wandb_server() as (url, seen), private_wandb(tmp_path, WANDB_BASE_URL=url):
+        # What `wandb login --host` does with a key.
+        wandb.sdk.lib.wbauth.write_netrc_auth(host=url, api_key=KEY)
+        run = train("logger.mode=online")
+        (logged,) = logged_runs(run.path)
+    assert modes == ["online"] and "logs offline" not in caplog.text
+    assert seen == [f"Basic {base64.b64encode(f'api:{KEY}'.encode()).decode()}"]
+    assert_curves_logged_once([logged], run)
+    pd.testing.assert_frame_equal(logged.table("scores"), run.scores, check_dtype=False)
+    uploads = {entry.path: entry for artifact in logged.artifacts for entry in artifact.manifest.contents}
+    assert len(json.loads(Path(uploads["tables/scores.table.json"].local_path).read_text())["data"]) == len(run.scores)
+
+
+@pytest.mark.parametrize(("command", "expected"), [("disabled", []), ("offline", ["offline"])])
+def test_what_wandbs_own_commands_have_set_holds(command, expected, monkeypatch, tmp_path):
+    from click.testing import CliRunner
+    from wandb.cli.cli import cli
+
+    modes = stand_in_for_init(monkeypatch)
+    with wandb_server() as (url, seen), private_wandb(tmp_path / "client", WANDB_BASE_URL=url, WANDB_API_KEY=KEY):
+        assert CliRunner().invoke(cli, [command]).exit_code == 0
+        wandb.teardown()
+        del os.environ["WANDB_MODE"]
+        assert len(log_a_row()) == len(expected)
+    assert modes == expected and not seen
+
+
+def test_a_copy_of_an_offline_folder_holds_all_that_a_sync_reads(tmp_path):
+    service = WandbService(compose_settings(["logger=wandb"]), tmp_path / "run")
+    service.start()
+    # The client cuts the files of tables at 10,000 rows, and has the rest in an artifact.
+    service.send_files({"long": pd.DataFrame({"row": range(10_001)})}, [], 0)
+    service.finish(failed=False)
+    wandb.teardown()
+    (logged,) = logged_runs(shutil.move(tmp_path / "run", tmp_path / "copy"))
+    assert not logged.artifacts
+    assert logged.rows("tables/long/path")[0]["tables/long/path"] in logged.files
+    assert len(logged.table("long")) == 10_001 and wandb.Table.MAX_ROWS == 10_000
 
 
 def test_a_fault_of_the_service_loses_no_result(monkeypatch, caplog):
