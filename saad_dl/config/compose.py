@@ -9,6 +9,7 @@ from typing import Any
 
 import yaml
 from hydra import compose, initialize_config_dir
+from hydra._internal.core_plugins.file_config_source import FileConfigSource
 from hydra.core.config_search_path import ConfigSearchPath
 from hydra.core.global_hydra import GlobalHydra
 from hydra.core.plugins import Plugins
@@ -25,6 +26,23 @@ Settings = dict[str, Any]
 _PACKAGE = Path(__file__).resolve().parents[1]
 #: Inside the package when installed from a wheel, beside it in a checkout.
 CONF_DIR = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.parent / "conf"
+#: These win over a user's configs of the same name, as they always have. All later ones give way.
+_FIRST_RELEASED = {
+    "": "evaluate train",
+    "channels": "32 all central ear eog frontal",
+    "data": "avgc bids dtu fuglsang kul recordings simulated",
+    "experiment": "cai geirnaert heintz rotaru vandecappelle",
+    "hydra/launcher": "local slurm",
+    "logger": "csv tensorboard wandb",
+    "model": "cca cnn csp_net fbcsp least_squares riemann ssf_cnn",
+    "preprocess": "alpha beta broadband chebyshev2 envelope equiripple filterbank",
+    "smoothing": "all hmm none",
+    "split": "across_datasets leave_condition_out leave_story_speaker_out leave_subject_out leave_trial_out "
+    "random_segments within_trial",
+    "spread": "here local slurm",
+    "sweep": "cnn csp_net custom fbcsp riemann ssf_cnn",
+    "trainer": "auto cpu ddp ddp_cpu gpu mps",
+}
 
 
 def conf_dirs() -> list[Path]:
@@ -33,15 +51,30 @@ def conf_dirs() -> list[Path]:
     return [CONF_DIR, own] if own.is_dir() and own != CONF_DIR else [CONF_DIR]
 
 
+class _Namesakes(FileConfigSource):
+    """The user's configs whose names we have taken since the first release, when they may already have been in use."""
+
+    @staticmethod
+    def scheme() -> str:
+        return "namesakes"
+
+    def is_config(self, config_path: str) -> bool:
+        group, _, name = config_path.removesuffix(".yaml").rpartition("/")
+        is_new = (CONF_DIR / group / f"{name}.yaml").exists() and name not in _FIRST_RELEASED.get(group, "").split()
+        return is_new and super().is_config(config_path)
+
+
 class _UserConfigs(SearchPathPlugin):
     def manipulate_search_path(self, search_path: ConfigSearchPath) -> None:
         for folder in conf_dirs()[1:]:
+            search_path.prepend("user", f"namesakes://{folder}")
             search_path.append("user", f"file://{folder}")
 
 
 def allow_user_code() -> None:
     """Let configs in `./conf` be chosen, and modules in the working folder be named as `_target_`."""
-    Plugins.instance().register(_UserConfigs)
+    for plugin in (_Namesakes, _UserConfigs):
+        Plugins.instance().register(plugin)
     if (folder := str(Path.cwd())) not in sys.path:
         sys.path.append(folder)
 
