@@ -5,6 +5,8 @@ from __future__ import annotations
 import base64
 import logging
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -27,17 +29,25 @@ _OPEN_ROWS = 16
 _FIGURE_FORMATS = ("png", "pdf")
 
 
-def write_report(results: Results, folder: Path) -> None:
-    """Write report.html and figures/."""
-    import jinja2
+@contextmanager
+def house_style() -> Iterator[None]:
+    """Figures are drawn and saved inside this."""
     import matplotlib.style
 
     from saad_dl.report.style import RC
 
-    sections = []
     with matplotlib.style.context(["default", RC]), warnings.catch_warnings():
         # A name in a script that the font lacks shows as boxes in figures, and in full in the tables.
         warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
+        yield
+
+
+def write_report(results: Results, folder: Path) -> None:
+    """Write report.html and figures/."""
+    import jinja2
+
+    sections = []
+    with house_style():
         for name, build in track(list(_sections().items()), "Drawing the report"):
             part = build(results)
             if isinstance(part, text_tables.TextTable):

@@ -1,6 +1,8 @@
 """Carrying out jobs: preprocess a fold, fit, predict and store; and the end of a run, once all are done."""
 
 import logging
+import time
+import timeit
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
@@ -15,7 +17,7 @@ from saad_dl.decoding import Decoder, Prediction
 from saad_dl.decoding.memo import WITHIN_FOLD
 from saad_dl.errors import UserError, collect_warnings
 from saad_dl.preprocessing.pipeline import Pipeline
-from saad_dl.preprocessing.windows import InputSpec, Windows, windows_of_spans
+from saad_dl.preprocessing.windows import UNLABELLED, InputSpec, Piece, Windows, windows_of_spans
 from saad_dl.progress import track
 from saad_dl.report.page import write_results
 from saad_dl.runs.decoder_file import FittedDecoder
@@ -115,6 +117,23 @@ class FoldData:
         return prediction_rows(truth, decisions, self.trials, **identity)
 
 
+def decision_cost(decoder: Decoder, windows: Windows) -> dict[str, float]:
+    """`parameters`, a network's trainable ones or else all fitted numbers, and `decision_ms` for one window alone."""
+    if (network := getattr(decoder, "network_", None)) is not None:
+        sizes = [parameter.numel() for parameter in network.parameters() if parameter.requires_grad]
+    else:
+        # Bytes are an archive, whose numbers cannot be counted.
+        sizes = [array.size for array in decoder.get_state().values() if array.dtype != np.uint8]
+    cost: dict[str, float] = {"parameters": sum(sizes)} if sizes else {}
+    if not (decoder.adapts_to_test_set or decoder.uses_test_labels):
+        signal, start = windows.pieces[windows.piece[0]].signal, int(windows.start[0])
+        # Without a key, nothing is looked up that was computed before.
+        piece = Piece(replace(signal, key=None), start, start + windows.spec.n_times, UNLABELLED)
+        alone = Windows(windows.spec, [piece], np.zeros(1, np.int64), windows.start[:1], windows.start_s[:1])
+        cost["decision_ms"] = 1000 * min(timeit.repeat(lambda: decoder.predict(alone), number=1, repeat=5))
+    return cost
+
+
 def preprocess_all(plan: Plan, tasks: Sequence[Task]) -> None:
     """Fill the cache, so that a bad file stops the run before any training."""
     folds = [plan.parts[key] for key in dict.fromkeys(task[0][:2] for task in tasks)]
@@ -160,7 +179,9 @@ class Worker:
                 on_epoch(first._replace(seed=int(row["seed"])), row, share)
 
         context = plan.fit_context(checkpoint=self.folder.checkpoint(first), on_epoch=report)
+        started = time.perf_counter()
         decoders = plan.decoder.fit_seeds(train, val, [job.seed for job in task], context)
+        train_s = (time.perf_counter() - started) / len(task)
         rows: dict[int, pd.DataFrame] = {}
         for job, decoder in zip(task, decoders, strict=True):
             if id(decoder) not in rows:
@@ -179,7 +200,9 @@ class Worker:
                 if channel.position
             ]
             fitted = FittedDecoder(decoder, data.pipeline, plan.config.model.plain())
-            notes = {"curve": list(decoder.curve), "scalp_maps": maps, "warnings": warnings}
+            notes: dict[str, Any] = {"curve": list(decoder.curve), "scalp_maps": maps, "warnings": warnings}
+            if plan.measures_cost:
+                notes["cost"] = {"train_s": train_s} | decision_cost(decoder, data.windows("test", spec))
             self.folder.store(job, fitted, rows[id(decoder)].assign(seed=job.seed), notes)
 
 

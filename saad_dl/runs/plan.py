@@ -67,6 +67,8 @@ class Plan:
         self.decoder = build_decoder(self.config.model)
         #: What reading and checking had to say.
         self.warnings: list[str] = []
+        #: Whether each job's notes get its `cost`, which takes a few more predictions.
+        self.measures_cost = False
         self._derivations: dict[tuple[str, ...], Derivation] = {}
 
     @property

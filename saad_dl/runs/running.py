@@ -39,12 +39,19 @@ def run_training(settings: RunConfig | Settings, trials: Sequence[Trial] | None 
         return None
     if plan.config.spread.name != "slurm" or plan.config.spread.wait:
         return carry_out(plan)
-    folder, pending = _open(plan)
-    if not pending:
-        return _complete(plan, folder, pending, analyse=True)
-    _submit(plan, folder, pending, analyse=True)
-    logger.info("The job that ends last writes the results to %s.", folder.path)
+    if not queue(plan):
+        return _complete(plan, RunFolder(plan.output_dir), [], analyse=True)
+    logger.info("The job that ends last writes the results to %s.", plan.output_dir)
     return None
+
+
+def queue(plan: Plan) -> bool:
+    """Hand what the run folder lacks to SLURM, without waiting. Returns whether it lacks anything."""
+    _check_cluster(plan)
+    folder, pending = _open(plan)
+    if pending:
+        _submit(plan, folder, pending, analyse=True)
+    return bool(pending)
 
 
 def carry_out(plan: Plan, *, analyse: bool = True) -> Run:
