@@ -92,7 +92,7 @@ MODULES = {
     "experiment.spreading": "",
     "experiment.spreading.local_workers": "runs.launchers.local",
     "experiment.spreading.shares": "runs.launchers.shares",
-    "experiment.spreading.slurm": "runs.launchers.slurm",
+    "experiment.spreading.slurm": "runs.launchers.slurm runs.launchers.sbatch",
     "experiment.tables": "analysis.tables",
     "experiment.terminal": "runs.terminal",
     "experiment.tracking": "",

@@ -2,7 +2,7 @@
 name: slurm
 workers: 32  # the most jobs in the array; each takes an equal share of the fits
 threads: 1  # CPUs per job, and per device under DDP
-gpus: null  # per job; null: as many as trainer=gpu or trainer=ddp uses
+gpus: null  # per job; null: as many as trainer=gpu or trainer=ddp uses, and none for a classical decoder
 mem_gb: 8  # null: the cluster's default
 timeout_min: 120
 max_requeues: 3  # after the time limit; pre-emptions are not counted

@@ -4,6 +4,7 @@ import logging
 import os
 import sys
 from collections.abc import Callable, Sequence
+from contextlib import nullcontext
 from typing import Any
 
 import hydra
@@ -11,9 +12,9 @@ from hydra.errors import HydraException
 from omegaconf import DictConfig
 
 from saad_dl.cli.console import program
-from saad_dl.cli.launchers import with_launcher
+from saad_dl.cli.launchers import launching
 from saad_dl.cli.overrides import first_of_sweep, tidy_overrides
-from saad_dl.config.compose import CONF_DIR, allow_user_code, choices, compose_settings
+from saad_dl.config.compose import CONF_DIR, Settings, allow_user_code, choices, compose_settings
 from saad_dl.errors import UserError
 
 _FLAGS_WITH_VALUE = ("--cfg", "-c", "--package", "-p", "--config-dir", "-cd", "--info", "-i")
@@ -43,16 +44,18 @@ def help_text(usage: str, groups: Sequence[str]) -> str:
 def launch(job: Callable[[DictConfig], Any], config_name: str, flags: Sequence[str], overrides: Sequence[str]) -> None:
     """Check the overrides, then let Hydra call `job` once, or once per job of a multirun."""
     allow_user_code()
+    settings: Settings = {}
     if not any(flag.partition("=")[0] in ("--config-dir", "-cd") for flag in flags):
         own = [override for override in overrides if not override.lstrip("+~").startswith("hydra")]
         settings = compose_settings(first_of_sweep(own) if is_multirun(flags) else own, config_name)
-        overrides = with_launcher(overrides, settings, is_multirun(flags))
     # Hydra then lets errors through, and `console.program` decides how to show them.
     os.environ["HYDRA_FULL_ERROR"] = "1"
     logging.getLogger("HYDRA").setLevel(logging.WARNING)
-    sys.argv = [sys.argv[0], *overrides, *flags]
+    # Within a single job, since Hydra would put a line of its own before the error.
+    task = job if is_multirun(flags) else program()(job)
     try:
-        # Within a single job, since Hydra would put a line of its own before the error.
-        hydra.main(str(CONF_DIR), config_name, version_base="1.3")(job if is_multirun(flags) else program()(job))()
+        with launching(overrides, settings, is_multirun(flags)) if settings else nullcontext(overrides) as arguments:
+            sys.argv = [sys.argv[0], *arguments, *flags]
+            hydra.main(str(CONF_DIR), config_name, version_base="1.3")(task)()
     except HydraException as error:
         raise UserError(str(error).partition("\n\nConfig search path")[0]) from error

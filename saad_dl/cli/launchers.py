@@ -1,19 +1,31 @@
-"""Checks on `hydra/launcher=`, before any job of a multirun starts."""
+"""`hydra/launcher=`: checks before any job of a multirun starts, and what its jobs ask SLURM for."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from itertools import product
+from typing import TYPE_CHECKING
 
-from saad_dl.config.compose import Settings
+from saad_dl.cli.overrides import swept_values
+from saad_dl.config.compose import Settings, compose_settings, flatten, launcher_settings
 from saad_dl.errors import UserError, import_extra
 
+if TYPE_CHECKING:
+    from saad_dl.runs.launchers.sbatch import Request
+
 _PLUGINS = {"slurm": "hydra_plugins.hydra_submitit_launcher", "local": "hydra_plugins.hydra_joblib_launcher"}
+_CPUS_PER_DEVICE = 2
+_DEVICE_KEYS = ("model", "trainer", "trainer.accelerator", "trainer.devices")
 
 
-def with_launcher(overrides: Sequence[str], settings: Settings, multirun: bool) -> list[str]:
-    """The overrides, with a request to SLURM for the GPUs that the trainer uses."""
-    given = {key.lstrip("+"): value for key, _, value in (item.partition("=") for item in overrides)}
-    launcher = given.get("hydra/launcher")
+def _key(override: str) -> str:
+    return override.partition("=")[0].lstrip("+")
+
+
+def _request(overrides: Sequence[str], settings: Settings, multirun: bool) -> "Request | None":
+    """What each job needs of SLURM; None for another launcher. `settings` are those of the first job."""
+    launcher = next((item.partition("=")[2] for item in overrides[::-1] if _key(item) == "hydra/launcher"), None)
     if launcher not in _PLUGINS:
-        return list(overrides)
+        return None
     import_extra(_PLUGINS[launcher], "cluster", f"hydra/launcher={launcher}")
     if not multirun:
         raise UserError(
@@ -21,24 +33,45 @@ def with_launcher(overrides: Sequence[str], settings: Settings, multirun: bool) 
             f"spread={launcher}."
         )
     if launcher == "local":
-        return list(overrides)
+        return None
 
-    from saad_dl.runs.launchers.slurm import check_sbatch, gpus_to_request
+    from saad_dl.runs.launchers.local import trainer_of
+    from saad_dl.runs.launchers.sbatch import Request, check_sbatch
 
     check_sbatch("hydra/launcher=slurm", "hydra/launcher=local")
-    trainer = settings.get("trainer") or {}
-    for key in ("hydra.launcher.tasks_per_node", "hydra.launcher.nodes"):
-        if given.get(key, "1") != "1":
-            raise UserError(
-                f"{key}={given[key]} contradicts trainer.devices={trainer.get('devices', 1)}: a job is one "
-                f"task, which starts a process per device itself. Leave {key} out."
-            )
-    key = "hydra.launcher.gpus_per_node"
-    if key in given:
-        if given[key].isdecimal():
-            gpus_to_request(trainer, key, int(given[key]))
-    elif not {"hydra.launcher.gres", "hydra.launcher.gpus_per_task"} & set(given) and (
-        n_gpus := gpus_to_request(trainer, key, None)
-    ):
-        return [*overrides, f"{key}={n_gpus}"]
-    return list(overrides)
+    given = dict(flatten(launcher_settings(overrides), "hydra.launcher."))
+    # The jobs of an array all get the same, so the most demanding one decides.
+    swept = [swept_values(item) for item in overrides if _key(item) in _DEVICE_KEYS]
+    jobs = [settings, *map(compose_settings, list(product(*swept))[1:])]
+    # An experiment has models of its own.
+    targets = [None if settings.get("experiment") else (job.get("model") or {}).get("_target_") for job in jobs]
+    trainers = [trainer_of(target, job.get("trainer") or {}) for target, job in zip(targets, jobs, strict=True)]
+    requests = [Request.of(trainer, given, "hydra.launcher.gpus_per_node", _CPUS_PER_DEVICE) for trainer in trainers]
+    return max(requests, key=lambda request: (request.gpus or 0, request.cpus or 0))
+
+
+def _asking_for(request: "Request", overrides: Sequence[str]) -> list[str]:
+    counts = {"gpus_per_node": request.gpus, "cpus_per_task": request.cpus}
+    added = [f"hydra.launcher.{key}={count}" for key, count in counts.items() if count]
+    added += ["hydra.launcher.mem_gb=null"] * request.sets_memory
+    added += ["++hydra.launcher.additional_parameters.requeue=true"] * request.requeue
+    return [*overrides, *added]
+
+
+def with_launcher(overrides: Sequence[str], settings: Settings, multirun: bool) -> list[str]:
+    """The overrides, with a request to SLURM for the GPUs and CPUs that the trainer uses."""
+    request = _request(overrides, settings, multirun)
+    return _asking_for(request, overrides) if request else list(overrides)
+
+
+@contextmanager
+def launching(overrides: Sequence[str], settings: Settings, multirun: bool) -> Iterator[list[str]]:
+    """Yield `with_launcher`'s overrides, in the environment in which Hydra is to submit the jobs."""
+    if (request := _request(overrides, settings, multirun)) is None:
+        yield list(overrides)
+        return
+
+    from saad_dl.runs.launchers.sbatch import submitting
+
+    with submitting(request, "hydra/launcher=slurm"):
+        yield _asking_for(request, overrides)

@@ -99,14 +99,15 @@ def _mapping(key: str, value: str) -> str:
     return _quoted(f'${{oc.create:"{{{text}}}"}}')
 
 
+def swept_values(text: str) -> list[str]:
+    """The override that each job of a multirun gets; none for an interval, which only a sweeper can divide."""
+    override = OverridesParser.create().parse_overrides([text])[0]
+    if not override.is_sweep_override():
+        return [text]
+    values = override.sweep_string_iterator() if override.is_discrete_sweep() else ()
+    return [f"{override.get_key_element()}={value}" for value in values]
+
+
 def first_of_sweep(overrides: Sequence[str]) -> list[str]:
     """The overrides of a multirun's first job, to check them before any job starts."""
-    first = []
-    for text in overrides:
-        override = OverridesParser.create().parse_overrides([text])[0]
-        if override.is_sweep_override():
-            if not override.is_discrete_sweep():
-                continue
-            text = f"{override.get_key_element()}={next(override.sweep_string_iterator())}"
-        first.append(text)
-    return first
+    return [first for text in overrides for first in swept_values(text)[:1]]

@@ -17,7 +17,7 @@ from saad_dl.cli.overrides import tidy_overrides
 from saad_dl.config.search import METRICS, Interval, as_overrides, key_of, read_search
 from saad_dl.errors import UserError, import_extra
 from saad_dl.processes import exit_on_signals, run_side_by_side
-from saad_dl.runs.launchers.local import worker_environments
+from saad_dl.runs.launchers.local import count_gpus, trainer_of, worker_environments
 from saad_dl.runs.loggers.wandb_service import sync_command
 from saad_dl.runs.terminal import describe_plan, describe_run, summarise_data, text_table
 from saad_dl.sweeps.search import Search
@@ -68,6 +68,7 @@ def search_job(overrides: list[str]) -> None:
 def _start_workers(search: Search, overrides: Sequence[str], launcher: Sequence[str]) -> None:
     """Return when the workers have ended. A single local one is this process itself."""
     n_left, spread = search.study.unfinished(), search.config.spread
+    trainer = trainer_of(search.config.model.target, search.config.trainer)
     n_workers = min(search.sweep.workers, n_left)
     if n_left < search.study.n_trials:
         logger.info("Resuming with %d of %d trials to go.", n_left, search.study.n_trials)
@@ -77,12 +78,11 @@ def _start_workers(search: Search, overrides: Sequence[str], launcher: Sequence[
             _work(overrides)
 
         # The trainer says how many GPUs to ask for.
-        trainer = [text for text in search.search.fixed if key_of(text) in ("trainer", "trainer.devices")]
-        launch(job, "train", ["-m"], [*launcher, *trainer, f"+worker=range({n_workers})"])
+        devices = [f"trainer.{key}={trainer[key]!r}" for key in ("accelerator", "devices") if trainer.get(key)]
+        launch(job, "train", ["-m"], [*launcher, *devices, f"+worker=range({n_workers})"])
     elif n_left and (n_workers > 1 or spread.name == "local"):
-        n_gpus = sys.modules["torch"].cuda.device_count() if "torch" in sys.modules else 0
         counts = replace(spread, workers=n_workers) if n_workers > 1 else spread
-        environments = worker_environments(counts, search.config.trainer, n_left, n_gpus)
+        environments = worker_environments(counts, trainer, n_left, count_gpus())
         run_side_by_side([partial(_work, overrides)] * len(environments), environments)
 
 

@@ -106,6 +106,12 @@ def compose_settings(overrides: Sequence[str] = (), config_name: str = "train") 
         raise UserError(_explain(error, overrides, config_name)) from error
 
 
+def launcher_settings(overrides: Sequence[str]) -> Settings:
+    """The keys under `hydra.launcher` that these overrides give, with interpolations left as they are."""
+    own = [override for override in overrides if override.lstrip("+~").startswith("hydra")]
+    return OmegaConf.to_container(_compose(own, "train", with_hydra=True).hydra.launcher)  # type: ignore[return-value]
+
+
 def name_groups(settings: Settings, overrides: Sequence[str]) -> Settings:
     """Give a chosen model, data set or split the name of its config, unless it has one."""
     for group, _, name in (override.partition("=") for override in overrides):
@@ -145,14 +151,15 @@ def plain_value(value: Any) -> Any:
     return value.tolist() if hasattr(value, "tolist") else value
 
 
-def _compose(overrides: Sequence[str], config_name: str) -> DictConfig:
+def _compose(overrides: Sequence[str], config_name: str, with_hydra: bool = False) -> DictConfig:
     # The caller may be inside a Hydra application, ours or their own.
     outer = GlobalHydra.instance().hydra
     GlobalHydra.instance().clear()
     try:
         with initialize_config_dir(str(CONF_DIR), version_base="1.3"):
             # Hydra reads the 32 of channels=32 as a number, which cannot name a config.
-            return compose(config_name, [re.sub(r"^channels=(\d+)$", r"channels='\1'", o) for o in overrides])
+            quoted = [re.sub(r"^channels=(\d+)$", r"channels='\1'", override) for override in overrides]
+            return compose(config_name, quoted, return_hydra_config=with_hydra)
     finally:
         GlobalHydra.instance().hydra = outer
 

@@ -78,7 +78,7 @@ def _open(plan: Plan) -> tuple[RunFolder, list[Task]]:
         plan.config = plan.config.changed(overwrite=False)
     elif overwrite and (array := slurm.Array.working_on(folder)):
         raise UserError(
-            f"overwrite=true: SLURM's job {array.id} still works in {folder.path}. First run: scancel {array.id}"
+            f"overwrite=true: SLURM's job {array.id} still works in {folder.path}. First run: {array.cancel_command}"
         )
     folder.open(plan)
     with folder.lock():
@@ -136,7 +136,7 @@ def _told_if_incomplete(plan: Plan, folder: RunFolder) -> Iterator[None]:
                 *(sum(map(folder.is_finished, plan.jobs)), len(plan.jobs), folder.path),
             )
             if array := slurm.Array.working_on(folder):
-                logger.info("Its jobs go on, and the last writes the results. To end them: scancel %s", array.id)
+                logger.info("Its jobs go on, and the last writes the results. To end them: %s", array.cancel_command)
         raise
 
 

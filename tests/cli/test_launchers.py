@@ -5,21 +5,23 @@ import sys
 import pytest
 
 from saad_dl.cli.launchers import with_launcher
+from saad_dl.cli.overrides import first_of_sweep
 from saad_dl.config.compose import compose_settings
 from saad_dl.errors import UserError
 from saad_dl.runs.finished import Run
-from saad_dl.runs.launchers import slurm
+from saad_dl.runs.launchers import sbatch
 from tests.spreading import ROOT, TINY_ARGUMENTS, fits
 
 
 def added(*overrides, multirun=True):
-    settings = compose_settings([item for item in overrides if not item.startswith("hydra")])
-    return with_launcher(overrides, settings, multirun)[len(overrides) :]
+    settings = compose_settings(first_of_sweep([item for item in overrides if not item.startswith("hydra")]))
+    asked = with_launcher(overrides, settings, multirun)[len(overrides) :]
+    return [item.removeprefix("hydra.launcher.") for item in asked if "requeue" not in item]
 
 
 @pytest.fixture(autouse=True)
 def on_a_login_node(monkeypatch):
-    monkeypatch.setattr(slurm, "check_sbatch", lambda *_: None)
+    monkeypatch.setattr(sbatch, "check_sbatch", lambda *_: None)
 
 
 def test_a_local_multirun_finds_the_users_model_and_gives_each_job_its_settings(tmp_path):
@@ -41,10 +43,11 @@ def test_a_local_multirun_finds_the_users_model_and_gives_each_job_its_settings(
 @pytest.mark.parametrize(
     ("overrides", "expected"),
     [
-        (["trainer=cpu"], []),
-        (["trainer=gpu"], ["hydra.launcher.gpus_per_node=1"]),
-        (["trainer=ddp", "trainer.devices=4"], ["hydra.launcher.gpus_per_node=4"]),
-        (["trainer=gpu", "hydra.launcher.gres=gpu:a100:1"], []),
+        (["trainer=cpu"], ["cpus_per_task=2"]),
+        (["trainer=cpu,gpu", "hydra.launcher.cpus_per_task=5"], ["gpus_per_node=1", "cpus_per_task=5"]),
+        (["trainer=ddp", "model=fbcsp,cca"], ["cpus_per_task=2"]),
+        (["trainer=gpu", "hydra.launcher.gres=gpu:a100:1"], ["cpus_per_task=2"]),
+        (["hydra.launcher.mem_per_cpu=2G"], ["cpus_per_task=2", "mem_gb=null"]),
     ],
 )
 def test_gpus_follow_the_trainer(overrides, expected):

@@ -5,6 +5,6 @@ defaults:
 name: saad
 timeout_min: 240
 max_num_timeout: 3  # requeues after the time limit
-cpus_per_task: 2
+cpus_per_task: null  # null: two per device
 mem_gb: 8
 stderr_to_stdout: true

@@ -1,6 +1,7 @@
 """`spread=local`: a run's tasks on several processes of this machine."""
 
 import os
+import re
 import sys
 import tempfile
 from collections.abc import Mapping, Sequence
@@ -21,6 +22,28 @@ from saad_dl.runs.plan import Plan, Task
 
 # A small network leaves most of a GPU idle, but each process takes some of its memory.
 _WORKERS_PER_GPU = 2
+_CLASSICAL = ("saad_dl.baselines.", "sklearn.", "pyriemann.")
+
+
+def trainer_of(target: str | None, trainer: Mapping[str, Any]) -> Mapping[str, Any]:
+    """The trainer settings that the model with this `_target_` uses: a classical decoder is one process on the CPU."""
+    return {"accelerator": "cpu"} if str(target).startswith(_CLASSICAL) else trainer
+
+
+def count_gpus() -> int:
+    """The GPUs of this machine, if a network has imported torch. Nothing else would use one."""
+    torch = sys.modules.get("torch")
+    return torch.cuda.device_count() or int(torch.backends.mps.is_available()) if torch else 0
+
+
+def count_ranks(trainer: Mapping[str, Any], n_gpus: int, unknown: int = 1) -> int:
+    """The processes of one fit. `trainer.devices` is a number, a list, text such as "0,2", or all GPUs."""
+    devices = trainer.get("devices") or 1
+    if isinstance(devices, list) or "," in str(devices):
+        return len(re.findall(r"\d+", str(devices)))
+    if str(devices).isdecimal():
+        return int(devices)
+    return (trainer.get("accelerator") != "cpu" and n_gpus) or unknown
 
 
 def gpu_groups(trainer: Mapping[str, Any], n_gpus: int) -> list[str]:
@@ -35,10 +58,11 @@ def gpu_groups(trainer: Mapping[str, Any], n_gpus: int) -> list[str]:
 
 def worker_environments(spread: Spread, trainer: Mapping[str, Any], n_tasks: int, n_gpus: int) -> list[dict[str, str]]:
     """Each worker's threads and GPUs."""
-    groups, devices = gpu_groups(trainer, n_gpus), trainer.get("devices")
-    n_ranks = max(devices, 1) if isinstance(devices, int) else 1
+    groups, n_ranks = gpu_groups(trainer, n_gpus), count_ranks(trainer, n_gpus)
     fitting = max(count_cores() // ((spread.threads or 1) * n_ranks), 1)
-    default = min(fitting, _WORKERS_PER_GPU * len(groups)) if groups else fitting
+    # Where the trainer picks its own GPUs, all workers share those.
+    on_gpus = n_gpus and trainer.get("accelerator") != "cpu"
+    default = min(fitting, _WORKERS_PER_GPU * max(len(groups), 1)) if on_gpus else fitting
     n_workers = min(spread.workers or default, n_tasks)
     threads = thread_variables(spread.threads or share_of_threads(n_workers * n_ranks))
     return [
@@ -49,9 +73,8 @@ def worker_environments(spread: Spread, trainer: Mapping[str, Any], n_tasks: int
 
 def run_locally(plan: Plan, folder: RunFolder, tasks: Sequence[Task]) -> None:
     """Fit the tasks in worker processes. The first error stops all of them."""
-    # Only a network has imported torch by now, and nothing else would use a GPU.
-    n_gpus = sys.modules["torch"].cuda.device_count() if "torch" in sys.modules else 0
-    environments = worker_environments(plan.config.spread, plan.config.trainer, len(tasks), n_gpus)
+    trainer = trainer_of(plan.config.model.target, plan.config.trainer)
+    environments = worker_environments(plan.config.spread, trainer, len(tasks), count_gpus())
     shares, left = share_out(tasks, len(environments)), list(tasks)
     workers = f"{len(shares)} worker{'s' * (len(shares) > 1)}"
     with (

@@ -2,24 +2,26 @@
 
 import logging
 import os
+import shlex
 import shutil
 import subprocess
 import sys
 import time
 import uuid
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 from filelock import Timeout
 
+from saad_dl.config.schema import RunConfig, Spread
 from saad_dl.errors import UserError, check_number, import_extra
-from saad_dl.processes import thread_variables
 from saad_dl.progress import Progress
 from saad_dl.runs.folder import RunFolder
 from saad_dl.runs.jobs import Worker, finish, relay, unfinished
+from saad_dl.runs.launchers.local import trainer_of
+from saad_dl.runs.launchers.sbatch import Request, check_sbatch, option_name, submitting
 from saad_dl.runs.launchers.shares import StoredPlan, share_out
 from saad_dl.runs.loggers.tracker import open_tracker
 from saad_dl.runs.plan import Plan, Task, slug
@@ -29,45 +31,30 @@ logger = logging.getLogger(__name__)
 
 #: The lock of a process that waits for an array, and will merge it.
 WAITING = "waiting"
-_SBATCH_KEYS = ("partition", "account", "qos", "constraint", "setup", "additional_parameters")
+_SBATCH_KEYS = ("partition", "account", "qos", "constraint", "setup")
 _LONGEST_PAUSE_S = 30.0
 
 
-def check_sbatch(setting: str, instead: str) -> None:
-    """Refuse to submit from a machine without SLURM."""
-    if not all(map(shutil.which, ("sbatch", "srun", "squeue"))):
-        raise UserError(f"{setting} needs SLURM's sbatch, which is not here. Use a login node, or {instead}.")
+def _options(spread: Spread) -> dict[str, Any]:
+    """The user's further options, spelt as submitit spells its own, so that they replace those."""
+    given = spread.additional_parameters.items()
+    return {option_name(key): value for key, value in given if value is not None and value is not False}
 
 
-def gpus_to_request(trainer: Mapping[str, Any], key: str, given: int | None) -> int:
-    """The GPUs of one job. They follow the trainer's devices unless the setting `key` gives them."""
-    accelerator, devices = trainer.get("accelerator") or "auto", trainer.get("devices") or 1
-    if accelerator not in ("gpu", "cuda") and not (accelerator == "auto" and given):
-        return given or 0
-    if isinstance(devices, list) and devices:
-        devices = max(devices) + 1
-    needed = devices if isinstance(devices, int) and devices > 0 else None
-    if given is None and needed is None:
-        raise UserError(f"trainer.devices={devices} does not say how many GPUs to ask SLURM for. Set {key}.")
-    if given is not None and given < (needed or 1):
-        raise UserError(f"{key}={given} contradicts trainer.devices={trainer.get('devices')} on GPUs. Leave {key} out.")
-    return given or needed or 0
+def _request(config: RunConfig) -> Request:
+    spread = config.spread
+    given = {f"spread.additional_parameters.{key}": value for key, value in spread.additional_parameters.items()}
+    trainer = trainer_of(config.model.target, config.trainer)
+    return Request.of(trainer, given | {"spread.gpus": spread.gpus}, "spread.gpus", spread.threads or 1)
 
 
 def check_slurm(plan: Plan) -> None:
     """Refuse settings that cannot work, before anything is written or submitted."""
     import_extra("submitit", "cluster", "spread=slurm")
-    spread, trainer = plan.config.spread, plan.config.trainer
+    spread = plan.config.spread
     for key in ("workers", "threads"):
         check_number(f"spread.{key}", getattr(spread, key), 1, whole=True)
-    for key, value in spread.additional_parameters.items():
-        if key.replace("-", "_") in ("nodes", "ntasks", "ntasks_per_node") and str(value) != "1":
-            raise UserError(
-                f"spread.additional_parameters.{key}={value} contradicts "
-                f"trainer.devices={trainer.get('devices')}: a job is one task, which starts a process per "
-                "device itself. Raise spread.workers for more jobs."
-            )
-    gpus_to_request(trainer, "spread.gpus", spread.gpus)
+    _request(plan.config)
     if "%" in str(plan.output_dir.absolute()):
         raise UserError(f"output_dir: SLURM cannot log below {plan.output_dir.absolute()}, which holds a %.")
     if spread.cluster == "slurm":
@@ -125,6 +112,7 @@ class Array:
     id: str
     logs: Path
     local_jobs: Sequence[Any] = ()
+    clusters: str | None = None
 
     @classmethod
     def working_on(cls, folder: RunFolder) -> "Array | None":
@@ -133,17 +121,27 @@ class Array:
         known = info.get("slurm") if info.get("status") != "complete" else None
         if not known or not str(known["id"]).isdecimal() or not shutil.which("squeue"):
             return None
-        array = cls(str(known["id"]), folder.path / "jobs" / Path(known["logs"]).name)
+        array = cls(str(known["id"]), folder.path / "jobs" / Path(known["logs"]).name, (), known.get("clusters"))
         return array if array.is_queued() else None
+
+    @property
+    def cancel_command(self) -> str:
+        """What ends its jobs."""
+        return shlex.join(["scancel", *self._where(), self.id])
+
+    def _where(self) -> list[str]:
+        # Without it, SLURM's commands know only the cluster of the login node.
+        return [f"--clusters={self.clusters}"] if self.clusters else []
 
     def is_queued(self) -> bool:
         """Whether a job waits or runs. It asks `squeue`, since `sacct` does not work on every cluster."""
         if self.local_jobs:
             return not all(job.done() for job in self.local_jobs)
-        command = ["squeue", "--noheader", "--format=%k", f"--jobs={self.id}"]
-        answer = subprocess.run(command, capture_output=True, text=True, check=False)
-        # A controller that does not answer has not lost its jobs. The comment tells a reused id apart.
-        return "Invalid job id" not in answer.stderr if answer.returncode else self.logs.name in answer.stdout
+        command = ["squeue", "--noheader", "--format=%j %k", f"--jobs={self.id}", *self._where()]
+        unfiltered = {name: value for name, value in os.environ.items() if not name.startswith("SQUEUE_")}
+        answer = subprocess.run(command, capture_output=True, text=True, check=False, env=unfiltered)
+        # The name or comment tells a reused id apart. A controller that does not answer has not lost its jobs.
+        return self.logs.name in answer.stdout or (answer.returncode != 0 and "Invalid job id" not in answer.stderr)
 
     def wait(self, folder: RunFolder, tasks: Sequence[Task], description: str) -> None:
         """Show progress until the tasks are finished, or no job is left to finish them."""
@@ -174,57 +172,43 @@ def submit(plan: Plan, folder: RunFolder, tasks: Sequence[Task], analyse: bool) 
     """Submit the tasks. Unless a process holds the lock `WAITING`, the job that ends last merges the run."""
     import submitit
 
-    spread, trainer = plan.config.spread, plan.config.trainer
-    assert spread.workers and spread.threads  # check_slurm
+    spread, request, options = plan.config.spread, _request(plan.config), _options(plan.config.spread)
+    assert spread.workers  # check_slurm
     logs = folder.path.absolute() / "jobs" / f"slurm-{uuid.uuid4().hex[:8]}"
     stored = StoredPlan.write(plan, folder, logs / "plan.pkl")
     elements = [Element(stored, share, tasks, analyse) for share in share_out(tasks, spread.workers)]
     requeues = {f"{spread.cluster}_max_num_timeout": spread.max_requeues}
     executor = submitit.AutoExecutor(logs, cluster=spread.cluster, **requeues)
-    n_gpus = gpus_to_request(trainer, "spread.gpus", spread.gpus)
-    n_ranks = max(trainer["devices"] if isinstance(trainer.get("devices"), int) else n_gpus, 1)
+    name = options.pop("job_name", f"saad-{slug(plan.name)}")
     optional = {f"slurm_{key}": getattr(spread, key) for key in _SBATCH_KEYS}
-    optional |= {"mem_gb": spread.mem_gb, "gpus_per_node": n_gpus}
+    optional |= {"gpus_per_node": request.gpus, "cpus_per_task": request.cpus}
+    optional |= {"mem_gb": None if request.sets_memory else spread.mem_gb}
     executor.update_parameters(
-        name=f"saad-{slug(plan.name)}",
+        # The queue must show the folder of the logs, and a cluster may have its own use for the comment.
+        name=f"{name}-{logs.name}" if "comment" in options else str(name),
+        slurm_comment=logs.name,
         timeout_min=spread.timeout_min,
-        cpus_per_task=spread.threads * n_ranks,
         tasks_per_node=1,
         stderr_to_stdout=True,
-        slurm_comment=logs.name,
         slurm_array_parallelism=len(elements),
+        slurm_additional_parameters=options | ({"requeue": True} if request.requeue else {}),
         **{key: value for key, value in optional.items() if value},
     )
     try:
-        with _job_environment(spread.threads, spread.threads * n_ranks):
+        with submitting(request, "spread=slurm"):
             jobs = executor.submit_array(elements)
-    except submitit.core.utils.FailedJobError as error:
+    except UserError:
         stored.file.unlink()
-        raise UserError(f"spread=slurm: {' '.join(str(error).split())} Check the spread settings.") from error
-    array = Array(jobs[0].job_id.partition("_")[0], logs, jobs if spread.cluster == "local" else ())
+        raise
+    # The variables override the script's options, for sbatch.
+    clusters = os.environ.get("SBATCH_CLUSTERS") or os.environ.get("SLURM_CLUSTERS")
+    clusters = clusters or options.get("clusters") or options.get("cluster")
+    array = Array(jobs[0].job_id.partition("_")[0], logs, jobs if spread.cluster == "local" else (), clusters)
     if not array.local_jobs:
         with folder.lock():
-            folder.update(slurm={"id": array.id, "logs": logs.name})
+            folder.update(slurm={"id": array.id, "logs": logs.name, "clusters": clusters})
     logger.info("Submitted %d jobs as %s. Logs: %s", len(jobs), array.id, logs)
     return array
-
-
-@contextmanager
-def _job_environment(n_threads: int, n_cpus: int) -> Iterator[None]:
-    """Jobs inherit the environment, which must not describe the allocation that submits them."""
-    before = dict(os.environ)
-    if "SLURM_JOB_ID" in before:
-        for name in before:
-            if name.startswith(("SLURM_", "SLURMD_", "SRUN_", "SUBMITIT_")) and "_CONF" not in name:
-                del os.environ[name]
-    # Since SLURM 22.05, srun does not take its CPUs from sbatch.
-    os.environ.update(thread_variables(n_threads), SRUN_CPUS_PER_TASK=str(n_cpus))
-    try:
-        yield
-    finally:
-        for name in set(os.environ) - set(before):
-            del os.environ[name]
-        os.environ.update(before)
 
 
 def _is_held(folder: RunFolder, name: str) -> bool:

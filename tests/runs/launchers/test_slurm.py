@@ -8,6 +8,7 @@ import signal
 import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from pathlib import Path
 
 import pytest
@@ -17,6 +18,7 @@ from saad_dl.config.compose import compose_settings, set_key
 from saad_dl.errors import UserError
 from saad_dl.runs.finished import Run
 from saad_dl.runs.folder import RunFolder
+from saad_dl.runs.launchers.sbatch import Request
 from saad_dl.runs.loggers.tracker import Tracker
 from saad_dl.runs.running import run_training
 from tests.spreading import (
@@ -32,6 +34,7 @@ from tests.spreading import (
     train,
     wait_until,
 )
+from tests.toy_decoder import run_program, work_in
 
 ON_THIS_MACHINE = {"spread": "slurm", "spread.cluster": "local", "spread.workers": 2}
 
@@ -79,12 +82,21 @@ def test_a_failed_job_is_reported_with_its_cause(tmp_path):
 
 @pytest.fixture
 def mock_slurm(tmp_path, monkeypatch):
-    """Commands that keep each submitted script in `submitted`, and run nothing."""
+    """Commands that keep each submitted script in `submitted`, and run nothing.
+
+    As SLURM's does, this squeue shows the fields that it is asked for, of the one cluster that it is asked about.
+    """
     folder = tmp_path / "bin"
     folder.mkdir()
+    squeue = f"""
+        option() {{ sed -n "s/^#SBATCH --$1=//p" "{folder}/submitted" | tail -n 1; }}
+        for word; do case $word in --clusters=*) asked=${{word#*=}};; --format=*) format=${{word#*=}};; esac; done
+        [ "$asked" = "$(option clusters)" ] || {{ echo slurm_load_jobs error: Invalid job id specified >&2; exit 1; }}
+        [ -n "$SQUEUE_PARTITION" ] || echo "$format" | sed "s/%j/$(option job-name)/; s/%k/$(option comment)/"
+    """
     scripts = {
         "sbatch": f'cat "$1" >>"{folder}/submitted"; env >"{folder}/env"; echo Submitted batch job 41',
-        "squeue": f'grep -e --comment "{folder}/submitted"; exit 0',
+        "squeue": squeue,
         "srun": "",
     }
     for name, script in scripts.items():
@@ -99,25 +111,86 @@ def submit(folder, *overrides):
     return run_training(compose_settings([*common, *overrides]))
 
 
-@pytest.mark.parametrize(("trainer", "n_gpus", "n_cpus"), [("cpu", 0, 1), ("gpu", 1, 1), ("ddp", 2, 2)])
-def test_gpus_follow_the_trainer_even_on_a_login_node_without_any(trainer, n_gpus, n_cpus, tmp_path, mock_slurm):
-    submit(tmp_path / "run", f"trainer={trainer}", "spread.partition=short", "spread.setup=['module load x']")
+def options_in(mock_slurm):
     lines = (mock_slurm / "submitted").read_text().splitlines()
-    options = dict(line[10:].partition("=")[::2] for line in lines if line.startswith("#SBATCH --"))
-    assert options.get("gpus-per-node") == (str(n_gpus) if n_gpus else None)
-    expected = {"ntasks-per-node": "1", "cpus-per-task": str(n_cpus), "array": "0-1%2", "partition": "short"}
-    assert expected.items() <= options.items() and "module load x" in lines
+    pairs = [line[10:].partition("=")[::2] for line in lines if line.startswith("#SBATCH --")]
+    assert len(dict(pairs)) == len(pairs)
+    return dict(pairs)
 
 
-def test_a_queued_run_is_neither_submitted_twice_nor_overwritten(tmp_path, mock_slurm):
+def test_gpus_follow_the_trainer_even_on_a_login_node_without_any(tmp_path, mock_slurm):
+    submit(tmp_path / "run", "trainer=ddp", "spread.partition=short", "spread.setup=['module load x']")
+    expected = {"gpus-per-node": "2", "ntasks-per-node": "1", "cpus-per-task": "2", "array": "0-1%2"}
+    assert (expected | {"partition": "short", "requeue": "", "mem": "8GB"}).items() <= options_in(mock_slurm).items()
+    assert "\nmodule load x\n" in (mock_slurm / "submitted").read_text()
+
+
+def test_a_classical_decoder_asks_for_no_gpu(tmp_path, mock_slurm):
+    submit(tmp_path / "run", "model=fbcsp", "trainer=ddp")
+    assert "gpus-per-node" not in options_in(mock_slurm) and options_in(mock_slurm)["cpus-per-task"] == "1"
+
+
+def test_the_users_options_replace_those_that_sbatch_refuses_beside_them(tmp_path, mock_slurm):
+    own = {"gres": "gpu:a100:1", "mem-per-cpu": "2G", "cpus-per-task": "3", "no-requeue": "true"}
+    submit(tmp_path / "run", "trainer=gpu", *(f"+spread.additional_parameters.{k}={v}" for k, v in own.items()))
+    options = options_in(mock_slurm)
+    assert (own | {"no-requeue": ""}).items() <= options.items()
+    assert not options.keys() & {"gpus-per-node", "mem", "requeue"}
+    assert "SRUN_CPUS_PER_TASK=3" in (mock_slurm / "env").read_text().splitlines()
+
+
+@pytest.mark.parametrize(
+    ("trainer", "given", "expected"),
+    [
+        ({"accelerator": "cpu"}, {}, (None, 2)),
+        ({"accelerator": "auto"}, {}, (None, 2)),
+        ({"accelerator": "cpu", "devices": 2}, {}, (None, 4)),
+        ({"accelerator": "gpu"}, {}, (1, 2)),
+        ({"accelerator": "gpu", "devices": [1, 3]}, {}, (4, 4)),
+        ({"accelerator": "gpu"}, {"a.gres": "lscratch:10"}, (1, 2)),
+        ({"accelerator": "gpu"}, {"a.gpus-per-task": 1, "own.gpus": 1}, (None, 2)),
+        ({"accelerator": "gpu", "devices": -1}, {"a.gres": "tmp:5,gpu:a100:4"}, (None, 8)),
+        ({"accelerator": "gpu", "devices": "auto"}, {"own.gpus": 3}, (3, 6)),
+        ({"accelerator": "gpu"}, {"a.gres": "gpu", "a.cpus_per_gpu": 4}, (None, None)),
+    ],
+)
+def test_gpus_and_cpus_of_a_job(trainer, given, expected):
+    request = Request.of(trainer, given, "own.gpus", threads=2)
+    assert (request.gpus, request.cpus) == expected
+
+
+@pytest.mark.parametrize(
+    ("option", "cancel"), [("comment=grant", "scancel 41"), ("clusters=far", "scancel --clusters=far 41")]
+)
+def test_a_queued_run_is_neither_submitted_twice_nor_overwritten(option, cancel, tmp_path, mock_slurm, monkeypatch):
+    monkeypatch.setenv("SQUEUE_PARTITION", "other")
+    run = partial(submit, tmp_path / "run", "model=fbcsp", f"+spread.additional_parameters.{option}")
     for _ in range(2):
-        submit(tmp_path / "run")
+        run()
+    assert tuple(option.split("=")) in options_in(mock_slurm).items()
     assert (mock_slurm / "submitted").read_text().count("--array") == 1
-    with pytest.raises(UserError, match="scancel 41"):
-        submit(tmp_path / "run", "overwrite=true")
-    (mock_slurm / "submitted").write_text("#SBATCH --comment=another job with the same id\n")
-    submit(tmp_path / "run")
+    with pytest.raises(UserError, match=cancel):
+        run("overwrite=true")
+    (mock_slurm / "submitted").write_text(f"#SBATCH --job-name=another job with the same id\n#SBATCH --{option}\n")
+    run()
     assert (mock_slurm / "submitted").read_text().count("--array") == 1
+
+
+@pytest.mark.parametrize(
+    "words",
+    [["model=fbcsp,cnn"], pytest.param(["sweep=cnn", "sweep.workers=2", *TINY_ARGUMENTS], marks=pytest.mark.slow)],
+)
+def test_hydras_launcher_submits_as_spread_does(words, tmp_path, mock_slurm, monkeypatch, capsys):
+    work_in(tmp_path, monkeypatch)
+    monkeypatch.setenv("SLURM_JOB_ID", "3")
+    with (mock_slurm / "sbatch").open("a") as script:
+        script.write("echo 'sbatch: error: invalid partition specified: x' >&2; exit 1\n")
+    with pytest.raises(SystemExit, match="1"):
+        run_program(["-m", *words, "hydra/launcher=slurm", "trainer.accelerator=gpu", "trainer.devices=4"], monkeypatch)
+    assert "Error: hydra/launcher=slurm: sbatch: error: invalid partition specified: x" in capsys.readouterr().err
+    assert {"gpus-per-node": "4", "cpus-per-task": "8", "requeue": ""}.items() <= options_in(mock_slurm).items()
+    inherited = (mock_slurm / "env").read_text().splitlines()
+    assert "SRUN_CPUS_PER_TASK=8" in inherited and "SLURM_JOB_ID=3" not in inherited
 
 
 def test_jobs_inherit_the_cluster_but_not_the_submitters_allocation(tmp_path, mock_slurm, monkeypatch):
@@ -141,6 +214,7 @@ def test_sbatchs_refusal_is_passed_on(tmp_path, mock_slurm):
     [
         (["trainer=ddp", "spread.gpus=1"], "spread.gpus=1 contradicts trainer.devices=2"),
         (["trainer=ddp", "+spread.additional_parameters.ntasks=2"], "ntasks=2 contradicts trainer.devices=2"),
+        (["trainer=ddp", "+spread.additional_parameters.gres=gpu:a100:1"], "gres=gpu:a100:1 contradicts"),
         (["trainer=ddp", "trainer.devices=auto"], "Set spread.gpus"),
         (["spread.timeout_min=1"], "spread.timeout_min=1"),
         (["spread.setup=conda"], "list of shell lines"),

@@ -11,6 +11,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import saad_dl
+from saad_dl.config.compose import compose_settings
 from saad_dl.config.schema import Spread
 from saad_dl.data.simulator import simulate
 from saad_dl.errors import UserError
@@ -156,15 +157,31 @@ def test_shares_hold_every_task_once_and_are_even(n_tasks, n_workers):
         ({"workers": 3}, {"accelerator": "gpu"}, 2, "5,7", [("2", "5"), ("2", "7"), ("2", "5")]),
         ({"workers": 2}, {"accelerator": "gpu", "devices": 2}, 4, "", [("2", "0,1"), ("2", "2,3")]),
         ({"workers": 1}, {"accelerator": "gpu", "devices": [3]}, 4, "", [("8", None)]),
+        ({}, {"accelerator": "gpu", "devices": [1]}, 2, "", [("4", None)] * 2),
+        ({}, {"accelerator": "gpu", "devices": -1}, 2, "", [("2", None)] * 2),
+        ({}, {"accelerator": "auto", "devices": "auto"}, 1, "", [("4", None)] * 2),
+        ({}, {"accelerator": "gpu", "devices": "0,2"}, 4, "", [("2", None)] * 2),
+        ({}, {"accelerator": "mps"}, 1, "", [("4", None)] * 2),
     ],
 )
 def test_workers_share_eight_cores_and_take_gpus_in_turn(spread, trainer, n_gpus, visible, expected, monkeypatch):
-    for module in ("processes", "experiment.spreading.local_workers"):
+    for module in ("processes", "runs.launchers.local"):
         monkeypatch.setattr(f"saad_dl.{module}.count_cores", lambda: 8)
     monkeypatch.delenv("OMP_NUM_THREADS", raising=False)
     monkeypatch.setenv("CUDA_VISIBLE_DEVICES", visible)
     found = worker_environments(Spread.read(spread), trainer, 100, n_gpus)
     assert [(each["OMP_NUM_THREADS"], each.get("CUDA_VISIBLE_DEVICES")) for each in found] == expected
+
+
+@pytest.mark.parametrize(("model", "n_workers"), [("fbcsp", 4), ("cnn", 2)])
+def test_beside_a_gpu_a_classical_decoder_gets_the_cores(model, n_workers, tmp_path, monkeypatch):
+    started = []
+    monkeypatch.setattr(local, "count_cores", lambda: 4)
+    monkeypatch.setattr(local, "count_gpus", lambda: 1)
+    monkeypatch.setattr(local, "run_side_by_side", lambda calls, *_: started.extend(calls))
+    plan = make_plan(compose_settings([f"model={model}", *TINY_ARGUMENTS, "spread=local", "pool_subjects=false"]))
+    local.run_locally(plan, RunFolder(tmp_path), plan.tasks)
+    assert len(started) == n_workers
 
 
 def test_no_workers_is_refused(tmp_path):
