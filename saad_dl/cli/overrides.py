@@ -7,15 +7,10 @@ from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.core.override_parser.types import Quote, QuotedString
 from hydra.errors import HydraException
 
+from saad_dl.config.compose import NAME_KEYS
 from saad_dl.errors import UserError
 
 _TEXT_KEYS = re.compile(r"\+*(output_dir|init_from|name|(test_)?data\.(root|table|subject_pattern|files))")
-_NAME_KEYS = re.compile(
-    r"(test_)?data\.(subjects|events|labels|task|session|sheet|trial_by|\w+_channels|\w+_columns?)(\..+)?"
-    r"|channels\.names|split\.test_(stories|dataset)|congruent_conditions|title|output_dir|(model\.)?name"
-    r"|logger\.(project|entity|group|run_name|tags)"
-    r"|(spread|hydra\.launcher)\.(partition|account|qos|constraint|additional_parameters(\..+)?)"
-)
 _PATH_LISTS = ("runs", "predictions")
 
 
@@ -84,7 +79,7 @@ def tidy_overrides(arguments: Sequence[str], multirun: bool = False) -> list[str
             value = _mapping(key, value)
         elif equals and value != "null" and (key in _PATH_LISTS or not _parses(f"{key}={value}")):
             value = _quote_items(value)
-        elif _NAME_KEYS.fullmatch(key.lstrip("+")):
+        elif NAME_KEYS.fullmatch(key.lstrip("+")):
             value = _keep_names(key, value)
         tidied.append(f"{key}{equals}{value}")
     return tidied

@@ -26,6 +26,13 @@ Settings = dict[str, Any]
 _PACKAGE = Path(__file__).resolve().parents[1]
 #: Inside the package when installed from a wheel, beside it in a checkout.
 CONF_DIR = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.parent / "conf"
+#: Keys that take names, which must not be read as numbers.
+NAME_KEYS = re.compile(
+    r"(test_)?data\.(subjects|events|labels|task|session|sheet|trial_by|\w+_channels|\w+_columns?)(\..+)?"
+    r"|channels\.names|split\.test_(stories|dataset)|congruent_conditions|title|output_dir|(model\.)?name"
+    r"|logger\.(project|entity|group|run_name|tags)"
+    r"|(spread|hydra\.launcher)\.(partition|account|qos|constraint|additional_parameters(\..+)?)"
+)
 #: These win over a user's configs of the same name, as they always have. All later ones give way.
 _FIRST_RELEASED = {
     "": "evaluate train",
@@ -97,8 +104,8 @@ def to_plain(config: DictConfig) -> Settings:
 def compose_settings(overrides: Sequence[str] = (), config_name: str = "train") -> Settings:
     """The settings that these command-line overrides give. Mistyped names get a suggestion."""
     allow_user_code()
-    _check_groups(overrides)
     try:
+        _check_groups(overrides)
         return name_groups(to_plain(_compose(overrides, config_name)), overrides)
     except yaml.YAMLError as error:
         raise UserError(f"A config is not valid YAML: {' '.join(str(error).split())}") from error
@@ -169,7 +176,32 @@ def _check_groups(overrides: Sequence[str]) -> None:
         key, _, value = override.lstrip("+").partition("=")
         group = key.partition("@")[0]
         if re.fullmatch(r"\w+", group) and (options := choices(group)):
-            check_choice(key.rpartition("@")[2], value.strip("'\""), options)
+            check_choice(key.rpartition("@")[2], name := value.strip("'\""), options)
+            for folder in conf_dirs():
+                _check_names(folder / group / f"{name}.yaml", group)
+
+
+def _check_names(path: Path, group: str) -> None:
+    """Refuse a name in a config that YAML makes another name: it reads 1_2 as 12, 010 as 8 and 1.10 as 1.1."""
+
+    def check(node: yaml.Node | None, key: str) -> None:
+        if isinstance(node, yaml.MappingNode):
+            for name, value in node.value:
+                check(name, key)
+                check(value, f"{key}.{name.value}")
+        elif isinstance(node, yaml.SequenceNode):
+            for item in node.value:
+                check(item, key)
+        elif isinstance(node, yaml.ScalarNode) and not node.style and re.match(r"[-+.]?\d", text := node.value):
+            # A config may be written for the top level, with `# @package _global_`.
+            is_name = NAME_KEYS.fullmatch(key) or NAME_KEYS.fullmatch(key.partition(".")[2])
+            if is_name and str(read := OmegaConf.create(f"key: {text}").key) not in (text, text.lstrip("0")):
+                raise UserError(
+                    f"{path}, line {node.start_mark.line + 1}: YAML reads {text} as {read}. Write '{text}'."
+                )
+
+    if path.exists():
+        check(yaml.compose(path.read_bytes()), group)
 
 
 def _unknown_key(key: str, settings: Settings) -> str:

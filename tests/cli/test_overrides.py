@@ -7,6 +7,7 @@ from hypothesis import strategies as st
 
 from saad_dl.cli.overrides import tidy_overrides
 from saad_dl.config.compose import compose_settings, flatten
+from saad_dl.errors import UserError
 
 
 def parsed(argument, multirun=False):
@@ -50,3 +51,23 @@ def test_markers_keep_their_names_and_plain_codes_stay_numbers():
 def test_a_multirun_still_sweeps(values, jobs):
     swept = parsed(f"data.subjects={values}", multirun=True).sweep_string_iterator()
     assert [OverridesParser.create().parse_overrides([f"key={text}"])[0].value() for text in swept] == jobs
+
+
+@pytest.mark.parametrize(
+    ("line", "complaint"),
+    [
+        ("subjects: [S1, 1_2]", "1_2 as 12"),
+        ("subjects: 010", "010 as 8"),
+        ("events: {1.10: left}", "1.10 as 1.1"),
+        ("subjects: ['1_2', 02, 1.5, 0]\nduration_s: 1.50", None),
+    ],
+)
+def test_a_name_that_yaml_would_change_is_refused(line, complaint, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "conf/data").mkdir(parents=True)
+    (tmp_path / "conf/data/mine.yaml").write_text(f"defaults: [recordings]\n{line}\n")
+    if complaint is None:
+        assert compose_settings(["data=mine"])["data"]["subjects"] == ["1_2", 2, 1.5, 0]
+    else:
+        with pytest.raises(UserError, match=f"mine.yaml, line 2: YAML reads {complaint}"):
+            compose_settings(["data=mine"])
