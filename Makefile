@@ -1,8 +1,9 @@
 PYTHON ?= $(shell command -v python3.11 || command -v python3)
 BIN := .venv/bin
+LOWEST ?= .venv-lowest
 INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt
 
-.PHONY: run test lint bench install
+.PHONY: run test test-lowest lint bench install
 
 run: .venv/.installed
 	$(BIN)/python train.py model=ssf_cnn
@@ -10,6 +11,13 @@ run: .venv/.installed
 # One thread a worker: the tests are small, and threads would only compete.
 test: lint
 	OMP_NUM_THREADS=1 $(BIN)/python -m pytest --numprocesses auto --maxprocesses 4 --quiet
+
+# The quick tests on exactly the lower bounds of pyproject.toml. On Linux, that torch is a CUDA build of 5 GB.
+test-lowest:
+	$(PYTHON) -m venv $(LOWEST)
+	sed -n '/^dependencies/,/^all/p' pyproject.toml | grep -oE '[a-z0-9-]+>=[0-9.]+' | sed 's/>=/==/' > $(LOWEST)/bounds.txt
+	$(LOWEST)/bin/python -m pip install --quiet --constraint $(LOWEST)/bounds.txt --editable '.[dev]'
+	OMP_NUM_THREADS=1 $(LOWEST)/bin/python -m pytest -m "not slow" --quiet
 
 lint: .venv/.installed-dev
 	$(BIN)/ruff check .
