@@ -102,3 +102,13 @@ def file_digest(path: Path) -> str:
         return read()
     identity = (str(path.resolve()), stat.st_size, stat.st_ino, stat.st_mtime_ns, stat.st_ctime_ns)
     return str(cached_json(digest("file", identity), read))
+
+
+@contextmanager
+def unchanged(path: Path, content: str, hash_of: Callable[[Path], str] = file_digest) -> Iterator[None]:
+    """Refuse what a block read from a file whose hash is no longer `content`, before it is cached under that."""
+    try:
+        yield
+    finally:
+        if not path.exists() or hash_of(path) != content:
+            raise UserError(f"{path} was changed or removed while it was in use. Run again.")
