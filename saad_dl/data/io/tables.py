@@ -90,10 +90,8 @@ def cell_value(cell: str, where: str | None = None, names: Collection[str] = ())
 
 
 def _clean(cell: str) -> str:
-    text = cell.strip()
-    # Spreadsheets protect leading zeros as ="007" or '007.
-    protected = re.fullmatch(r"=\"(.*)\"|'(\d+)", text)
-    return (protected[1] or protected[2] or "") if protected else text
+    """Spreadsheets protect leading zeros as ="007" or '007."""
+    return re.sub(r"^(?:=\"(.*)\"|'(\d+))$", r"\1\2", cell.strip())
 
 
 def _decode(content: bytes, path: Path, encoding: str | None, way_out: str) -> str:
@@ -212,7 +210,7 @@ def _body(lines: Iterable[Line], header: Line, path: Path, kind: TableKind) -> I
     """The rows below the header, without empty ones, comments, totals and the header repeated."""
     (start, headings), width, n_rows = header, len(header[1]), 0
     for number, row in lines:
-        is_comment = row[0].startswith(("#", "%")) and (row[0][1:2] in " " or sum(map(bool, row)) < 3)
+        is_comment = row[0].startswith(("#", "%")) and (row[0][:2] in ("#", "# ") or sum(map(bool, row)) < 3)
         if number <= start or not any(row) or is_comment or row[0].lower() in _NO_ROW or row[:width] == headings:
             continue
         if len(row) != width and any(row[width:]):

@@ -93,7 +93,7 @@ class WandbService(Service):
                 f"logger.project={self.project} must have at most 128 characters and none of / \\ # ? % :. "
                 "A team goes in logger.entity."
             )
-        self.wandb = wandb
+        self.wandb: Any = wandb
         # The client's settings also hold what `wandb offline` and `wandb disabled` have written.
         self.mode = options.get("mode") or os.environ.get("WANDB_MODE") or singleton().settings.mode
         # A sweep's agent names the run, and may hand out the same settings twice.

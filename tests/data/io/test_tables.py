@@ -123,6 +123,11 @@ def test_events_take_labels_and_numbers_as_trial_tables_do(tmp_path):
     assert [(each.label, each.azimuth_deg) for each in stretches] == [("left", -30)] * 2
 
 
+def test_a_full_row_that_begins_with_a_percent_sign_is_no_comment(tmp_path):
+    (tmp_path / "t.csv").write_text("a,b,c\n% a remark\n% correct,2,3\n")
+    assert read_cells(tmp_path / "t.csv", len).rows == [(3, ["% correct", "2", "3"])]
+
+
 def test_dittos_side_by_side_shift_no_column(tmp_path):
     (tmp_path / "t.csv").write_text('a,b,c,d\n1,",",4\n')
     assert read_cells(tmp_path / "t.csv", len).rows == [(2, ["1", '"', '"', "4"])]
