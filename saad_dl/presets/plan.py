@@ -2,6 +2,7 @@
 
 import logging
 import math
+import os
 import re
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass, field, replace
@@ -15,6 +16,7 @@ from saad_dl.errors import UserError, collect_warnings
 from saad_dl.evaluation.rescoring import check_retests
 from saad_dl.preprocessing.windows import count_windows, labelled_parts
 from saad_dl.presets.preset import Part, Preset, compose_variants, key_of, layered, read_preset
+from saad_dl.progress import track
 from saad_dl.runs.building import load_trials
 from saad_dl.runs.identity import data_fingerprint, deciding_settings
 from saad_dl.runs.plan import Plan, make_plan, slug
@@ -38,13 +40,18 @@ class PlannedPart:
 
 @dataclass
 class PresetPlan:
-    """Build one with `plan_preset`. `skipped` gives the reason for each part or variant that is left out."""
+    """Build one with `plan_preset`. `skipped` gives the reason for each part or variant that is left out.
+
+    With `goes_on`, a variant's error stops that variant alone and is kept in `failed`.
+    """
 
     preset: Preset
     settings: Settings
     parts: list[PlannedPart]
     skipped: dict[str, str]
     identity: str
+    goes_on: bool = False
+    failed: dict[str, str] = field(default_factory=dict)
 
     @property
     def plans(self) -> list[Plan]:
@@ -81,7 +88,7 @@ def most_steps(plan: Plan) -> int:
     return epochs * sum(math.ceil(count / batch_size) for count in n_windows)
 
 
-def plan_preset(settings: Settings, overrides: Sequence[str]) -> PresetPlan:
+def plan_preset(settings: Settings, overrides: Sequence[str], *, goes_on: bool = False) -> PresetPlan:
     """Plan the preset in `settings`, which were composed from the user's `overrides`.
 
     A variant that the data cannot serve, for want of speech, stories, channels or subjects, is skipped.
@@ -99,26 +106,47 @@ def plan_preset(settings: Settings, overrides: Sequence[str]) -> PresetPlan:
 
     wanted = [(planned, name) for planned in parts for name in planned.part.variants]
     layers = [
-        [*preset.shared, *(preset.data | planned.part.data).get(data_name, []), *preset.variants[name]]
+        [
+            *preset.shared,
+            *planned.part.shared,
+            *(preset.data | planned.part.data).get(data_name, []),
+            *preset.variants[name],
+        ]
         for planned, name in wanted
     ]
-    planner = _Planner()
-    for (planned, name), own in zip(wanted, compose_variants(layers, overrides), strict=True):
-        outcome = planner.plan(own | {"name": name, "report": False})
+    planner, failed = _Planner(), {}
+    composed = compose_variants(layers, overrides, [planned.part.ignores for planned, _ in wanted])
+    for (planned, name), own in track(list(zip(wanted, composed, strict=True)), "Planning"):
+        try:
+            outcome = planner.plan(own | {"name": name, "report": False})
+        except Exception as error:
+            # Data that cannot be read are no variant's fault.
+            if not (goes_on and planner.read):
+                raise
+            failed[f"{name} in {planned.part.name}"] = reason_of(error)
+            continue
         if isinstance(outcome, Plan) and planned.part.n_classes not in (None, len(outcome.classes)):
             outcome = f"It needs {planned.part.n_classes} classes, and the data have {len(outcome.classes)}."
         if isinstance(outcome, Plan):
             planned.plans[name] = outcome
         else:
-            skipped[f"{name} in {planned.part.name}"] = outcome
+            is_missing = goes_on and outcome.startswith("_target_")
+            (failed if is_missing else skipped)[f"{name} in {planned.part.name}"] = outcome
     if not (parts := [planned for planned in parts if planned.plans]):
-        what, reason = list(skipped.items())[-len(wanted) if wanted else 0]
+        what, reason = next(iter(failed.items())) if failed else list(skipped.items())[-len(wanted) if wanted else 0]
         raise UserError(f"Nothing of experiment={preset.name} can run. First, {what}: {reason}")
 
     # The simulator's signals follow from the overrides, and a part may lay them out in its own way.
     trials = next(iter(planner.read.values()))[0]
     files = "" if trials[0].simulated else _files_of(trials)
-    return PresetPlan(preset, settings, parts, skipped, digest(preset.name, changes, files))
+    return PresetPlan(preset, settings, parts, skipped, digest(preset.name, changes, files), goes_on, failed)
+
+
+def reason_of(error: Exception) -> str:
+    """An error in a line. `SAAD_DEBUG=1` raises it instead, for its traceback."""
+    if os.environ.get("SAAD_DEBUG"):
+        raise error
+    return " ".join(f"{'' if isinstance(error, UserError) else type(error).__name__ + ': '}{error}".split())
 
 
 class _Planner:

@@ -9,7 +9,18 @@ from saad_dl.config.compose import Settings, choices, compose_settings, flatten
 from saad_dl.errors import UserError, check_choice, check_number
 
 _KEYS = ("name", "title", "only", "published_on", "shared", "data", "variants", "parts")
-_PART_KEYS = ("title", "variants", "evaluate", "retest", "published", "data", "no_reader", "n_classes")
+_PART_KEYS = (
+    "title",
+    "variants",
+    "evaluate",
+    "retest",
+    "published",
+    "data",
+    "no_reader",
+    "n_classes",
+    "shared",
+    "ignores",
+)
 _FIGURE_KEYS = ("model", "value", "source", "metric", "statistic", "window_s", "smoother", "condition")
 _METRICS = ("accuracy", "mesd_s", "switch_time_s")
 
@@ -27,6 +38,8 @@ class Part:
     data: dict[str, list[str]]
     no_reader: str | None
     n_classes: int | None
+    shared: Sequence[str] = ()
+    ignores: Sequence[str] = ()
 
 
 @dataclass(frozen=True)
@@ -85,6 +98,8 @@ def _part(name: str, settings: Any, variants: list[str]) -> Part:
         data=_named_overrides(f"{key}.data", settings.get("data")),
         no_reader=settings.get("no_reader"),
         n_classes=settings.get("n_classes"),
+        shared=_overrides(f"{key}.shared", settings.get("shared")),
+        ignores=_names(settings.get("ignores")),
     )
 
 
@@ -178,10 +193,13 @@ def layered(overrides: Sequence[str]) -> list[str]:
     return list(by_key.values())
 
 
-def compose_variants(variants: Sequence[Sequence[str]], users: Sequence[str]) -> list[Settings]:
+def compose_variants(
+    variants: Sequence[Sequence[str]], users: Sequence[str], ignored: Sequence[Collection[str]] = ()
+) -> list[Settings]:
     """Compose each list of overrides, followed by the user's.
 
-    A key that only some variants have, such as `model.patience`, is given to those alone.
+    A key that only some variants have, such as `model.patience`, is given to those alone. For each
+    variant, `ignored` may list keys that it counts as not having.
     """
     # The preset's file stays chosen, since it may set defaults; its own keys have done their work.
     users = [item for item in users if not key_of(item).startswith("experiment.")]
@@ -192,6 +210,7 @@ def compose_variants(variants: Sequence[Sequence[str]], users: Sequence[str]) ->
     def compose(overrides: Sequence[str]) -> Settings:
         if (key := tuple(overrides)) not in composed:
             composed[key] = compose_settings(key) | {"experiment": None}
+            composed[key].pop("models", None)
         return composed[key]
 
     # The preset has already fitted its `data.` keys to the user's choice of data.
@@ -201,6 +220,9 @@ def compose_variants(variants: Sequence[Sequence[str]], users: Sequence[str]) ->
         dict(flatten(compose(sorted(item for item in base if _chooses_group(item) or item.startswith("+")))))
         for base in bases
     ]
+    for own, names in zip(keys, ignored, strict=False):
+        for name in names:
+            own.pop(name, None)
     held = {key_of(item) for item in values if any(key_of(item) in own for own in keys)}
     return [
         compose(layered([*base, *(v for v in values if key_of(v) in own or key_of(v) not in held)]))

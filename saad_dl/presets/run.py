@@ -1,6 +1,8 @@
 """Carrying out a preset: each run, and each part's evaluation as soon as its runs are there."""
 
 import logging
+from collections.abc import Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -9,10 +11,11 @@ import pandas as pd
 from saad_dl.analysis.tables import write_table
 from saad_dl.errors import UserError
 from saad_dl.evaluation.evaluator import Evaluation, run_evaluation
-from saad_dl.presets.plan import PlannedPart, PresetPlan
+from saad_dl.presets.plan import PlannedPart, PresetPlan, reason_of
+from saad_dl.report.benchmark import BENCHMARK_FILES
 from saad_dl.runs.folder import RunFolder, claim, read_json
 from saad_dl.runs.plan import Plan, slug
-from saad_dl.runs.running import carry_out
+from saad_dl.runs.running import carry_out, queue
 from saad_dl.storage import digest, write_json
 
 logger = logging.getLogger(__name__)
@@ -27,19 +30,48 @@ def run_preset(experiment: PresetPlan) -> dict[str, Evaluation]:
     path = experiment.output_dir
     with RunFolder(path).lock():
         record = _open(experiment)
-    finished: set[Plan] = set()
+    for plan in experiment.plans:
+        plan.place_in(path / "runs")
+    if experiment.goes_on:
+        _queue_all(experiment.plans)
+    failures: dict[Plan, str | None] = {}
     evaluations = {}
     for number, planned in enumerate(experiment.parts, start=1):
         name = planned.part.name
         logger.info("Part %d of %d, %s: %s.", number, len(experiment.parts), name, planned.part.title)
-        for plan in dict.fromkeys(planned.plans.values()):
-            if plan not in finished:
-                carry_out(plan.place_in(path / "runs"))
-                finished.add(plan)
-        evaluations[name] = _evaluate(planned, path, record)
+        for variant, plan in list(planned.plans.items()):
+            if plan not in failures:
+                failures[plan] = _failure(plan, experiment.goes_on)
+            if reason := failures[plan]:
+                experiment.failed[f"{variant} in {name}"] = reason
+                del planned.plans[variant]
+        if planned.plans:
+            evaluations[name] = _evaluate(planned, path, record)
     for table in _JOINED_TABLES:
         _join(evaluations, table, path / f"{table}.csv")
     return evaluations
+
+
+def _queue_all(plans: Sequence[Plan]) -> None:
+    """Let the runs wait in SLURM's queue together. What it refuses now is submitted when its turn comes."""
+    for plan in plans:
+        if plan.config.spread.name == plan.config.spread.cluster == "slurm":
+            with suppress(UserError):
+                queue(plan)
+                # What is in the folder from now on is this command's work.
+                plan.config = plan.config.changed(overwrite=False)
+
+
+def _failure(plan: Plan, goes_on: bool) -> str | None:
+    """Carry out the plan; with `goes_on`, return why it failed."""
+    try:
+        carry_out(plan)
+    except Exception as error:
+        if not goes_on:
+            raise
+        logger.warning("%s failed, and the others go on. %s", plan.name, reason := reason_of(error))
+        return reason
+    return None
 
 
 def _open(experiment: PresetPlan) -> dict[str, Any]:
@@ -47,6 +79,7 @@ def _open(experiment: PresetPlan) -> dict[str, Any]:
     path, record = experiment.output_dir, read_json(experiment.output_dir / _RECORD)
     if record is None:
         names = ["run.json", "runs", "parts", *(f"{table}.csv" for table in _JOINED_TABLES)]
+        names += BENCHMARK_FILES if experiment.goes_on else ()
         if not (path / _RECORD).exists() and (present := [n for n in names if (path / n).exists()]):
             raise UserError(
                 f"output_dir: {path} is not an experiment's folder, yet holds {', '.join(present)}. "

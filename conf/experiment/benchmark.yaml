@@ -1,0 +1,13 @@
+# @package _global_
+# Every decoder that the data allow, under the splits from leakiest to fairest. See docs/benchmark.md.
+models: [fbcsp, riemann, csp_net, ssf_cnn, cnn, eegnet, darnet, dbpnet, listennet, swim_cnn, least_squares, cca, aadnet]
+experiment:
+  title: Benchmark
+  only: null  # a list of parts
+  shared: window_s=1 train_overlap=0.5 test_overlap=0  # the same windows, whatever a model's own are
+  variants: {}  # further names for `models`, as in beta: model=fbcsp model.bands_hz=[13,30]
+  parts:
+    within_trial: {title: Within trial, shared: split=within_trial, ignores: [split.n_folds]}
+    unseen_trials: {title: Unseen trials, shared: split=leave_trial_out}
+    unseen_stimuli: {title: Unseen stimuli, shared: split=leave_story_speaker_out}
+    unseen_subjects: {title: Unseen subjects, shared: split=leave_subject_out}
