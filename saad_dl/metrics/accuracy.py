@@ -161,7 +161,8 @@ class _Decisions:
         units = decisions, self.label[first]
         cross_validated = not design.folds_known or np.ptp(self.fold) > 0
         present = np.logical_or.reduceat(self.talkers, first) if by_speech else None
-        test = permutation_test(*units, design.alpha, cross_validated=cross_validated, talkers=present)
+        options: dict[str, Any] = {"cross_validated": cross_validated, "trials": self.trial[first], "talkers": present}
+        test = permutation_test(*units, design.alpha, **options)
         p_value, level, untestable = test.p_value, test.level, None if test.enough_units else TOO_FEW_TRIALS
         if design.uses_test_labels or (not by_speech and self._trained_on_tested_blocks(design)):
             p_value, level, untestable = 1.0, 1.0, TEST_LABELS if design.uses_test_labels else SHARED_TRIALS

@@ -85,6 +85,7 @@ def permutation_test(
     alpha: float = 0.05,
     *,
     cross_validated: bool = True,
+    trials: ArrayLike | None = None,
     talkers: ArrayLike | None = None,
 ) -> Significance:
     """Test one subject's accuracy by dealing the labels anew among trials. Nothing is refitted.
@@ -105,6 +106,9 @@ def permutation_test(
     cross_validated
         Whether tested units trained the decoders of other units. The null distribution is then widened, on
         the scale of z-scores, to 1 + 2 / pi times its variance.
+    trials : (n_units,)
+        The trial of each unit, where units are blocks. If every trial holds several classes, and that leaves
+        enough deals, labels move only within their trial. What its blocks share then neither helps nor hurts.
     talkers : (n_units, n_classes) bool
         For a stimulus decoder, which treats all talkers alike: those present in each unit. Every unit then
         draws its attended talker on its own, so all may have the same label.
@@ -122,21 +126,26 @@ def permutation_test(
     from scipy.special import bdtrc, ndtr, ndtri
 
     check_number("alpha", float(alpha), 0, 1)
-    counts, labels, present = _checked(decisions, labels, talkers)
+    counts, labels, trials, present = _checked(decisions, labels, trials, talkers)
     shares, n_windows = counts / counts.sum(), max(round(counts.sum()), 1)
-    # What each unit would score with each label by the decoder's preferences alone, and what it gains over that.
-    preference = shares.sum(axis=0) if present is None else present / present.sum(axis=1, keepdims=True)
-    expected = shares.sum(axis=1, keepdims=True) * preference
-    own = np.arange(len(labels)), labels
-    accuracy, chance = float(shares[own].sum()), min(float(expected[own].sum()), 1.0)
-
     widening = math.sqrt(CROSS_VALIDATION_VARIANCE) if cross_validated else 1.0
     strict = float(ndtr(ndtri(alpha) * widening)) * (1 + _ROUNDING)
-    p, gain = _tail(shares - expected, labels, present, strict)
+
+    deals: _Shuffles | _Draws
+    if present is not None:
+        deals = _Draws(tuple(tuple(np.flatnonzero(row)) for row in present))
+    else:
+        # Which of the two is used depends on the labels alone, never on the decisions.
+        deals = _Shuffles(tuple(tuple(np.bincount(labels[trials == trial])) for trial in np.unique(trials)))
+        if min(map(np.count_nonzero, deals.n_per_class)) < 2 or deals.count < 1 / max(strict, 1e-300):
+            deals = _Shuffles((tuple(np.bincount(labels)),))
+    expected, own = deals.expected(shares), (np.arange(len(labels)), labels)
+    accuracy, chance = float(shares[own].sum()), min(float(expected[own].sum()), 1.0)
+    p, gain = _tail(shares - expected, labels, deals, strict)
     p = max(ndtr(ndtri(p) / widening), bdtrc(math.ceil(accuracy * n_windows - _ROUNDING) - 1, n_windows, chance))
     p = float(f"{p:.9g}")
     binomial = significance_level(n_windows, alpha=alpha, chance=chance)
-    enough = _log_n_deals(labels, present) >= -math.log(max(strict, 1e-300)) and binomial < 1
+    enough = deals.count >= 1 / max(strict, 1e-300) and binomial < 1
     level = min(max(round(chance + gain, 12), binomial), 1.0) if enough else 1.0
     return Significance(p, level if p <= alpha else max(level, accuracy), enough)
 
@@ -162,90 +171,127 @@ def accuracy_interval(decisions: np.ndarray, labels: np.ndarray, *, cross_valida
 
 
 def _checked(
-    decisions: ArrayLike, labels: ArrayLike, talkers: ArrayLike | None
-) -> tuple[np.ndarray, np.ndarray, np.ndarray | None]:
-    """The arrays, in an order that does not depend on the order of the units."""
+    decisions: ArrayLike, labels: ArrayLike, trials: ArrayLike | None, talkers: ArrayLike | None
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray | None]:
+    """The arrays, sorted by trial, label and decisions, so that the order of the units makes no difference."""
     counts, labels = np.asarray(decisions, dtype=float), np.asarray(labels)
     present = None if talkers is None else np.asarray(talkers, dtype=bool)
-    if counts.ndim != 2 or labels.shape != counts.shape[:1] or (present is not None and present.shape != counts.shape):
+    trials = np.zeros(labels.shape) if trials is None else np.asarray(trials)
+    is_matrix = counts.ndim == 2 and (present is None or present.shape == counts.shape)
+    if not (is_matrix and labels.shape == trials.shape == counts.shape[:1]):
         raise UserError(
             f"decisions {counts.shape} and any talkers must be (n_units, n_classes), "
-            f"and labels {labels.shape} must be (n_units,)."
+            f"and labels {labels.shape} and any trials must be (n_units,)."
         )
     if not (np.isfinite(counts).all() and (counts >= 0).all() and counts.sum() > 0):
         raise UserError("decisions must be numbers of windows: finite, not negative, and not all zero.")
     if labels.dtype.kind not in "iub" or labels.min() < 0 or labels.max() >= counts.shape[1]:
         raise UserError(f"labels must be whole numbers from 0 to {counts.shape[1] - 1}, the columns of decisions.")
-    order = np.lexsort((*counts.round(9).T, labels))
-    counts, labels = counts[order], labels[order].astype(int)
-    if present is None:
-        return counts, labels, None
-    return counts, labels, present[order] | (labels[:, None] == np.arange(counts.shape[1]))
-
-
-def _log_n_deals(labels: np.ndarray, present: np.ndarray | None) -> float:
+    labels, trials = labels.astype(int), np.unique(trials, return_inverse=True)[1]
+    if len(np.unique(trials)) == len(labels):
+        trials = 0 * trials
+    order = np.lexsort((*counts.round(9).T, labels, trials))
     if present is not None:
-        return float(np.log(present.sum(axis=1)).sum())
-    return math.lgamma(len(labels) + 1) - sum(math.lgamma(n + 1) for n in np.bincount(labels))
+        present = (present | (labels[:, None] == np.arange(counts.shape[1])))[order]
+    return counts[order], labels[order], trials[order], present
 
 
-def _tail(gains: np.ndarray, labels: np.ndarray, present: np.ndarray | None, alpha: float) -> tuple[float, float]:
+@dataclass(frozen=True)
+class _Shuffles:
+    """Labels change places within groups of neighbouring units, each with its number of every class."""
+
+    n_per_class: tuple[tuple[int, ...], ...]
+
+    @property
+    def count(self) -> int:
+        """The number of deals, or a lower bound where that is astronomical."""
+        logarithm = sum(math.lgamma(sum(own) + 1) - sum(math.lgamma(n + 1) for n in own) for own in self.n_per_class)
+        return round(math.exp(min(logarithm, 700)))
+
+    def expected(self, shares: np.ndarray) -> np.ndarray:
+        """What each unit would score with each label if it followed its group's preference for the classes."""
+        parts = self._split(shares)
+        return np.vstack([np.outer(part.sum(axis=1), part.sum(axis=0)) / (part.sum() or 1) for part in parts])
+
+    def moments(self, gains: np.ndarray) -> tuple[float, float]:
+        """Mean and variance of the summed gain (Hoeffding, 1951). In a group, each class's gains sum to zero."""
+        variance = 0.0
+        for own, part in zip(self.n_per_class, self._split(gains), strict=True):
+            weights, part = np.divide(own, len(part)), part[:, : len(own)]
+            variance += ((part - (part @ weights)[:, None]) ** 2 @ weights).sum() * len(part) / max(len(part) - 1, 1)
+        return 0.0, variance
+
+    def table(self) -> np.ndarray:
+        """`(n_deals, n_units)` labels."""
+        if self.count > _N_DEALS:
+            rng = np.random.default_rng(0)
+            groups = (np.repeat(np.arange(len(own), dtype=np.int16), own) for own in self.n_per_class)
+            return np.hstack([rng.permuted(np.tile(labels, (_N_DEALS - 1, 1)), axis=1) for labels in groups])
+        every = [_arrangements(own) for own in self.n_per_class]
+        picks = np.array(list(itertools.product(*map(range, map(len, every)))))
+        return np.hstack([own[pick] for own, pick in zip(every, picks.T, strict=True)])
+
+    def _split(self, values: np.ndarray) -> list[np.ndarray]:
+        return np.split(values, np.cumsum([sum(own) for own in self.n_per_class])[:-1])
+
+
+@dataclass(frozen=True)
+class _Draws:
+    """Each unit draws its label from its own choices. The methods are those of `_Shuffles`."""
+
+    choices: tuple[tuple[int, ...], ...]
+
+    @property
+    def count(self) -> int:
+        return math.prod(map(len, self.choices[:1000]))
+
+    def expected(self, shares: np.ndarray) -> np.ndarray:
+        return np.broadcast_to((shares.sum(axis=1) / list(map(len, self.choices)))[:, None], shares.shape)
+
+    def moments(self, gains: np.ndarray) -> tuple[float, float]:
+        own = [row[list(choices)] for row, choices in zip(gains, self.choices, strict=True)]
+        return sum(map(np.mean, own)), sum(map(np.var, own))
+
+    def table(self) -> np.ndarray:
+        if self.count <= _N_DEALS:
+            return np.array(list(itertools.product(*self.choices)), np.int16)
+        rng = np.random.default_rng(0)
+        return np.column_stack([rng.choice(own, _N_DEALS - 1) for own in self.choices]).astype(np.int16)
+
+
+def _arrangements(n_per_class: tuple[int, ...]) -> np.ndarray:
+    """Every order of the labels, `(n_orders, n_units)`."""
+    orders = np.zeros((1, sum(n_per_class)), np.int16)
+    for label, n in list(enumerate(n_per_class))[1:]:
+        free = np.nonzero(orders == 0)[1].reshape(len(orders), -1)
+        picks = np.array(list(itertools.combinations(range(free.shape[1]), n)), dtype=int)
+        orders = np.repeat(orders, len(picks), axis=0)
+        np.put_along_axis(orders, free[:, picks].reshape(len(orders), n), label, axis=1)
+    return orders
+
+
+@lru_cache(maxsize=16)
+def _table(deals: _Shuffles | _Draws) -> np.ndarray:
+    """Subjects, window lengths and models mostly have the same deals."""
+    return deals.table()
+
+
+def _tail(gains: np.ndarray, labels: np.ndarray, deals: _Shuffles | _Draws, alpha: float) -> tuple[float, float]:
     """The share of deals that gain as much as the true labels, and the gain that `alpha` of them exceed at most."""
     from scipy.special import ndtr, ndtri
 
     observed = gains[np.arange(len(labels)), labels].sum()
-    mean, deviation = _moments(gains, labels, present)
-    if deviation < _ROUNDING:
+    mean, variance = deals.moments(gains)
+    if (deviation := math.sqrt(variance)) < _ROUNDING:
         return 1.0, float(observed)
     normal = float(ndtr((mean - observed) / deviation))
     if len(labels) > _MOST_UNITS_DEALT:
         return normal, float(mean - deviation * ndtri(alpha))
 
-    exact = _log_n_deals(labels, present) <= math.log(_N_DEALS)
-    if present is None:
-        deals = _shuffles(tuple(np.bincount(labels)), exact)
-    else:
-        deals = _draws(tuple(tuple(np.flatnonzero(row)) for row in present), exact)
-    null = sum((deals == label) @ column for label, column in enumerate(gains.T))
+    table, exact = _table(deals), deals.count <= _N_DEALS
+    null = np.sum([(table == label) @ column for label, column in enumerate(gains.T) if column.any()], axis=0)
     null = np.sort(null if exact else np.append(null, observed))
     n_as_high = np.count_nonzero(null >= observed - _ROUNDING)
     # Beyond the last drawn deal, only the normal tail can tell how far.
     p = n_as_high / len(null) if exact or n_as_high > 1 else min(1 / len(null), normal)
-    return p, float(null[max(len(null) - 1 - int(alpha * len(null)), 0)])
-
-
-def _moments(gains: np.ndarray, labels: np.ndarray, present: np.ndarray | None) -> tuple[float, float]:
-    """The mean and standard deviation of the summed gain over all deals (Hoeffding, 1951)."""
-    n_units, n_classes = gains.shape
-    if present is None:
-        # Each class's gains sum to zero over the units.
-        weights, correction = np.bincount(labels, minlength=n_classes) / n_units, n_units / max(n_units - 1, 1)
-    else:
-        weights, correction = present / present.sum(axis=1, keepdims=True), 1.0
-    means = (weights * gains).sum(axis=1, keepdims=True)
-    return float(means.sum()), math.sqrt(correction * (weights * (gains - means) ** 2).sum())
-
-
-@lru_cache(maxsize=16)
-def _shuffles(n_per_class: tuple[int, ...], exact: bool) -> np.ndarray:
-    """`(n_deals, n_units)` labels with the given number of each class."""
-    n_units = sum(n_per_class)
-    if not exact:
-        labels = np.repeat(np.arange(len(n_per_class), dtype=np.int16), n_per_class)
-        return np.random.default_rng(0).permuted(np.tile(labels, (_N_DEALS - 1, 1)), axis=1)
-    deals = np.zeros((1, n_units), np.int16)
-    for label, n in list(enumerate(n_per_class))[1:]:
-        free = np.nonzero(deals == 0)[1].reshape(len(deals), -1)
-        picks = np.array(list(itertools.combinations(range(free.shape[1]), n)), dtype=int)
-        deals = np.repeat(deals, len(picks), axis=0)
-        np.put_along_axis(deals, free[:, picks].reshape(len(deals), n), label, axis=1)
-    return deals
-
-
-@lru_cache(maxsize=16)
-def _draws(choices: tuple[tuple[int, ...], ...], exact: bool) -> np.ndarray:
-    """`(n_deals, n_units)` labels, each unit's from its own choices."""
-    if exact:
-        return np.array(list(itertools.product(*choices)), np.int16)
-    rng = np.random.default_rng(0)
-    return np.column_stack([rng.choice(own, _N_DEALS - 1) for own in choices]).astype(np.int16)
+    return float(p), float(null[max(len(null) - 1 - int(alpha * len(null)), 0)])

@@ -71,6 +71,24 @@ def test_a_lead_of_a_few_windows_is_not_significant_however_regular():
     assert found.p_value > 0.2 and found.level == significance_level(1000)
 
 
+def test_blocks_change_labels_within_their_trial():
+    rng, trials, labels = np.random.default_rng(0), np.arange(20) // 2, np.arange(20) % 2
+    # Each trial leans to one class, and drift makes both of its blocks right or both wrong.
+    shares = rng.uniform(0.25, 0.75, 10)[trials] + rng.normal(0.03, 0.05, 10)[trials] * (2 * labels - 1)
+    expected = stats.permutation_test(
+        (np.diff(shares)[::2],), np.mean, permutation_type="samples", alternative="greater"
+    )
+    found = permutation_test(two_classes(shares), labels, cross_validated=False, trials=trials)
+    assert found.p_value == pytest.approx(expected.pvalue)
+
+
+def test_too_few_trials_let_their_blocks_change_labels_freely():
+    trials, labels = np.arange(8) // 2, np.arange(8) % 2
+    assert permutation_test(two_classes(labels), labels, cross_validated=False, trials=trials).p_value == pytest.approx(
+        1 / 70
+    )
+
+
 def cross_validated_decisions(rng, effect):
     """A nearest-mean decoder's decisions for 24 trials with fingerprints, in six balanced folds."""
     labels, fold = np.arange(24) % 2, np.arange(24) // 4
