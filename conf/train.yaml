@@ -7,10 +7,15 @@ defaults:
   - preprocess: broadband  # each model brings its own
   - trainer: auto
   - model: ssf_cnn
+  - optimizer: null  # null: the model's own
+  - scheduler: null
+  - augment: null  # one or a list, as for callbacks
+  - callbacks: null
   - logger: csv
   - spread: here
   - sweep: null
   - experiment: null
+  - debug: null
   - override hydra/job_logging: none
   - override hydra/hydra_logging: none
 
@@ -22,6 +27,9 @@ train_overlap: 0.5  # share of a training window that the next one repeats
 test_overlap: 0  # some papers overlap test windows too
 seed: 0
 seeds: 1
+compile: false  # train the network under torch.compile
+init_from: null  # a run whose weights start this one; refused if it trained on this run's test data
+init_per_fold: false  # true: it is enough that one of its folds did not, and each fit starts from such a one
 
 output_dir: null  # null: outputs/<model>-<data>-<split>-<hash of settings and data>
 overwrite: false  # replace a run in output_dir, whatever its settings

@@ -7,14 +7,15 @@ from saad_dl.lazy import lazy_names
 from saad_dl.moved import serve_moved_names
 
 if TYPE_CHECKING:
-    from saad_dl.api import evaluate, train
+    from saad_dl.api import build, evaluate, train
     from saad_dl.contract import check_model
     from saad_dl.inference.trained import load_decoder
 
 __version__ = "0.1.0"
-__all__ = ["UserError", "check_model", "evaluate", "load_decoder", "train"]
+__all__ = ["UserError", "build", "check_model", "evaluate", "load_decoder", "train"]
 
 _MODULES = {
+    "build": "api",
     "check_model": "contract",
     "evaluate": "api",
     "train": "api",

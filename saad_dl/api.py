@@ -1,19 +1,31 @@
 """Training and evaluating from Python, with the defaults of the command line."""
 
 import inspect
+import logging
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from saad_dl.config.compose import Settings, choices, compose_settings, plain_value, set_key
+from saad_dl.config.objects import Given
 from saad_dl.config.schema import RunConfig, as_list
-from saad_dl.data.trial import Trial, pick_subjects, subjects_of
+from saad_dl.data.trial import Trial, listed, pick_subjects, subjects_of
 from saad_dl.decoding.targets import target_of
-from saad_dl.errors import UserError
+from saad_dl.errors import UserError, check_choice, check_number
 from saad_dl.evaluation.evaluator import Evaluation, run_evaluation
 from saad_dl.runs.building import load_trials
 from saad_dl.runs.finished import Run
+from saad_dl.runs.identity import class_fingerprint
+from saad_dl.runs.jobs import FoldData
+from saad_dl.runs.plan import Plan, make_plan
 from saad_dl.runs.running import run_training
+from saad_dl.splits import Fold, check_leaks
+
+if TYPE_CHECKING:
+    from pytorch_lightning import LightningDataModule, LightningModule
+
+logger = logging.getLogger(__name__)
 
 
 def train(
@@ -34,14 +46,94 @@ def train(
     split
         A scheme's name, or a function from trials to folds.
     settings, options
-        Any further keys of the command line, such as `{"split.n_folds": 3}` or `window_s=[1, 5]`.
+        Any further keys of the command line, such as `{"split.n_folds": 3}` or `window_s=[1, 5]`. `callbacks`
+        also takes Lightning's objects, and `optimizer` and `scheduler` a class or a `functools.partial` of one.
     """
-    changes = {**(settings or {}), **options}
+    config, trials = _read_arguments(model, data, split, {**(settings or {}), **options})
+    if not config.spread.wait:
+        raise UserError("spread.wait=false is for the command line. From Python, train waits for its run.")
+    run = run_training(config, trials)
+    assert run is not None
+    return run
+
+
+def build(
+    model: Any = "ssf_cnn",
+    data: str | Sequence[Trial] = "simulated",
+    split: str | Callable[..., Any] = "leave_trial_out",
+    fold: int = 0,
+    subject: str | None = None,
+    window_s: float = 1,
+    settings: Mapping[str, Any] | None = None,
+) -> tuple["LightningModule", "LightningDataModule"]:
+    """An untrained network and one fold's data, for a Lightning `Trainer` of your own.
+
+    Parameters
+    ----------
+    model, data, split, settings
+        As for `train`. The model must be a network. Keys of `trainer` are left to your `Trainer`.
+    fold
+        The fold's number, from 0.
+    subject
+        Whose part of the fold; None pools all subjects.
+    window_s
+        The windows' length in seconds.
+
+    Returns
+    -------
+    module : LightningModule
+        Maps windows to logits (n_windows, n_outputs). What it fits to the data, it fits when `Trainer.fit` starts.
+    datamodule : LightningDataModule
+        Its loaders yield `(windows, labels)`, of shapes (n_windows, n_chans, n_times) and (n_windows,). The windows
+        are preprocessed as fitted on the training spans. For `csp_net` they include the samples that its filters
+        read around them, and for `aadnet` a row per talker. `predict` goes through the test windows in order.
+
+    Examples
+    --------
+    >>> module, datamodule = build("cnn", settings={"data.n_subjects": 2})
+    >>> pytorch_lightning.Trainer(max_epochs=5).fit(module, datamodule)
+    """
+    changes = {"window_s": window_s, **(settings or {}), "pool_subjects": subject is None}
+    if left_over := [key for key in changes if key.partition(".")[0] in ("trainer", "debug", "logger", "spread")]:
+        logger.warning("build makes no Trainer, so it does not use %s.", ", ".join(left_over))
+    changes = {key: value for key, value in changes.items() if key not in left_over}
+    config, trials = _read_arguments(model, data, split, changes)
+    if len(config.windows_s) > 1 or len(config.seeds) > 1:
+        raise UserError("build makes one network. Give one window_s, and choose its seed with seed, not seeds.")
+    plan = make_plan(config, trials, check_devices=False)
+    check_number("fold", fold, 0, len(plan.folds) - 1, whole=True)
+    part = plan.folds[fold]
+    if subject is not None:
+        check_choice("subject", str(subject), subjects_of(plan.trials))
+        part = part.of_subject(str(subject))
+        if not (part.role("train") and part.role("test")):
+            raise UserError(
+                f"Fold {fold} does not both train on and test subject {subject}; it tests "
+                f"{listed(plan.folds[fold].subjects('test'))}. Choose another fold, or subject=None."
+            )
+    return module_and_data(plan, part)
+
+
+def module_and_data(plan: Plan, part: Fold) -> tuple["LightningModule", "LightningDataModule"]:
+    """`build` for some spans of a plan, at its first window length and seed."""
+    if not plan.decoder.is_network:
+        raise UserError(f"model={plan.name} is no network, so it has no Lightning module. Use saad_dl.train.")
+    check_leaks(part, plan.trials)
+    data, spec = FoldData.fit(plan, part), plan.spec(part, plan.windows_s[0])
+    windows = (
+        *data.training_windows(spec, plan.config.train_overlap),
+        data.windows("test", spec, plan.config.test_overlap),
+    )
+    return plan.decoder.for_trainer(*windows, plan.seeds[0], plan.fit_context(part))  # type: ignore[attr-defined]
+
+
+def _read_arguments(model: Any, data: Any, split: Any, changes: dict[str, Any]) -> tuple[RunConfig, list[Trial] | None]:
+    """The checked settings, and the trials if they were given."""
     for key in ("dry_run", "sweep", "experiment"):
         if changes.pop(key, None):
             raise UserError(f"{key} is for the command line: python train.py {key}=...")
     if not isinstance(data, str):
-        data = list(data) if isinstance(data, list | tuple | Iterator) else [data]  # type: ignore[list-item]
+        data = list(data) if isinstance(data, list | tuple | Iterator) else [data]
         if not data or not all(isinstance(trial, Trial) for trial in data):
             raise UserError("data must be a data set's name or a list of trials; see saad_dl.data.trial_from_array.")
         subjects = pick_subjects(subjects_of(data), changes.pop("data.subjects", None))
@@ -50,11 +142,7 @@ def train(
             raise UserError(f"{unused[0]} has no effect on trials that are already read. Leave it out.")
     composed = training_settings(model, data, split, changes)
     config = RunConfig.read(composed if isinstance(data, str) else composed | {"data": {"name": "trials"}})
-    if not config.spread.wait:
-        raise UserError("spread.wait=false is for the command line. From Python, train waits for its run.")
-    run = run_training(config, None if isinstance(data, str) else load_trials(config.data, data))
-    assert run is not None
-    return run
+    return config, None if isinstance(data, str) else load_trials(config.data, data)
 
 
 def evaluate(
@@ -76,13 +164,60 @@ def training_settings(model: Any, data: Any, split: Any, changes: dict[str, Any]
     """The settings of `train`'s arguments."""
     parts = {"model": model, "data": data, "split": split}
     named = {key: value for key, value in parts.items() if isinstance(value, str)}
+    changes, objects = _without_objects(changes)
     composed, changes = _with_groups({"model": None} | named | changes, "train")
+    for key, value in objects.items():
+        group, _, name = key.partition(".")
+        if name:
+            check_choice(key, name, composed[group])
+        composed[group] = (composed.get(group) or {}) | ({name: value} if name else value)
+    for key in [key for key in changes if key.partition(".")[0] in ("optimizer", "scheduler") and "." in key]:
+        # Their class decides which keys they take.
+        composed.get(key.partition(".")[0], {}).setdefault(key.partition(".")[2], None)
     for key, config in (("model", _model_config), ("split", _named_target)):
         if key not in named:
             # The user's own class or function decides which keys it takes.
             own = {name: changes.pop(name) for name in list(changes) if name.startswith(f"{key}.")}
             composed[key] = config(parts[key]) | {name.partition(".")[2]: plain_value(v) for name, v in own.items()}
     return _apply(composed, changes)
+
+
+def _without_objects(changes: Mapping[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
+    """The changes that Hydra can compose, and the settings of those that Python's objects stand for."""
+    changes, objects = dict(changes), {}
+    if isinstance(changes.get("trainer"), Mapping):
+        changes |= {f"trainer.{key}": value for key, value in changes.pop("trainer").items()}
+    for key, value in list(changes.items()):
+        if key in ("optimizer", "scheduler", "augment", "callbacks") and not isinstance(value, str | None):
+            del changes[key]
+            if isinstance(value, Mapping):
+                objects[key] = {name: _described(item) for name, item in value.items()}
+            elif key in ("optimizer", "scheduler"):
+                kind, arguments = (value.func, value.keywords) if isinstance(value, partial) else (value, {})
+                if not inspect.isclass(kind):
+                    raise UserError(
+                        f"{key} must be a name, a class or a functools.partial of one; each fit makes its own."
+                    )
+                objects[key] = {"_target_": _named_target(kind)["_target_"], **plain_value(arguments)}
+            else:
+                names = [item for item in as_list(value) if isinstance(item, str)]
+                others = [item for item in as_list(value) if not isinstance(item, str)]
+                if others and key == "augment":
+                    raise UserError("augment takes names, or a mapping such as {'mine': {'_target_': 'module.Class'}}.")
+                changes |= {key: f"[{','.join(names)}]"} if names else {}
+                objects[key] = {f"{type(item).__name__}_{n}": _described(item) for n, item in enumerate(others)}
+        elif key.startswith("trainer.") and any(isinstance(item, Given) for item in as_list(_described(value))):
+            objects[key] = _described(changes.pop(key))
+    return changes, objects
+
+
+def _described(value: Any) -> Any:
+    """A setting, in which each of Python's objects is a `Given`."""
+    if isinstance(value, list | tuple):
+        return [_described(item) for item in value]
+    if isinstance(plain := plain_value(value), str | int | float | list | dict | None):
+        return plain
+    return Given(value, class_fingerprint(type(value)))
 
 
 def _with_groups(changes: Mapping[str, Any], config_name: str) -> tuple[Settings, dict[str, Any]]:

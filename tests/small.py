@@ -13,6 +13,14 @@ from saad_dl.runs.plan import make_plan
 
 SIZE = {"n_subjects": 1, "n_trials": 4, "trial_s": 14, "montage": "biosemi16"}
 SMALL = {f"data.{key}": value for key, value in SIZE.items()} | {"trainer.max_epochs": 2, "report": False}
+#: For a plain Trainer.
+QUIET = {
+    "accelerator": "cpu",
+    "logger": False,
+    "enable_checkpointing": False,
+    "enable_progress_bar": False,
+    "enable_model_summary": False,
+}
 SMALL_ARGUMENTS = [f"{key}={value}" for key, value in SMALL.items()]
 
 

@@ -5,7 +5,14 @@ import torch
 import saad_dl
 from saad_dl.baselines.fbcsp import FBCSPDecoder
 from saad_dl.config.compose import choices
-from saad_dl.contract import CHECKS, ContractError, contract_settings, ignores_held_out_data
+from saad_dl.contract import (
+    CHECKS,
+    ContractError,
+    contract_settings,
+    ignores_held_out_data,
+    works_under_a_plain_trainer,
+)
+from saad_dl.models import CNN
 
 VARIANTS = [(name, {}) for name in choices("model")] + [("csp_net", {"model.mode": "solved"})]
 
@@ -15,10 +22,14 @@ def test_the_documented_models_are_registered():
     assert set(choices("model")) == released | {"aadnet", "darnet", "dbpnet", "eegnet", "listennet", "swim_cnn"}
 
 
+@pytest.fixture(scope="module", params=VARIANTS, ids=lambda variant: "-".join([variant[0], *variant[1].values()]))
+def settings(request):
+    return contract_settings(*request.param)
+
+
 @pytest.mark.parametrize("check", CHECKS)
-@pytest.mark.parametrize("model, settings", VARIANTS)
-def test_every_model_keeps_the_contract(model, settings, check):
-    check(contract_settings(model, settings))
+def test_every_model_keeps_the_contract(settings, check):
+    check(settings)
 
 
 @pytest.mark.parametrize("method", ["mwf", "ica", "eog_regression", "cca"])
@@ -41,7 +52,33 @@ class Unseeded(FBCSPDecoder):
         return self
 
 
-@pytest.mark.parametrize("model, message", [(CentresOnItsBatch, "its batch"), (Unseeded, "same seed")])
+class Idle(CentresOnItsBatch):
+    def __init__(self, n_chans, n_outputs):
+        super().__init__(n_chans, n_outputs)
+        self.unused = torch.nn.Linear(1, 1)
+
+    def forward(self, x):
+        return self.linear(x.std(dim=-1))
+
+
+class FitsAnAttribute(CNN):
+    scale = 1.0
+
+    def prepare(self, train):
+        self.scale = 3.0
+
+    def forward(self, windows):
+        return super().forward(self.scale * windows)
+
+
+def test_the_contract_catches_a_fit_that_misses_the_checkpoint():
+    with pytest.raises(ContractError, match="in buffers"):
+        works_under_a_plain_trainer(contract_settings(FitsAnAttribute))
+
+
+@pytest.mark.parametrize(
+    "model, message", [(CentresOnItsBatch, "its batch"), (Unseeded, "same seed"), (Idle, "unused.weight gets no")]
+)
 def test_the_contract_catches_faults(model, message):
     with pytest.raises(ContractError, match=message):
         saad_dl.check_model(model)

@@ -10,7 +10,8 @@ from hydra.errors import HydraException
 from saad_dl.config.compose import NAME_KEYS
 from saad_dl.errors import UserError
 
-_TEXT_KEYS = re.compile(r"\+*(output_dir|init_from|name|(test_)?data\.(root|table|subject_pattern|files))")
+_TEXT_KEYS = re.compile(r"\+*(output_dir|init_from|init_from|name|(test_)?data\.(root|table|subject_pattern|files))")
+_NULL_GROUPS = ("experiment", "sweep", "test_data", "optimizer", "scheduler", "augment", "callbacks", "debug")
 _PATH_LISTS = ("runs", "predictions")
 
 
@@ -62,7 +63,7 @@ def tidy_overrides(arguments: Sequence[str], multirun: bool = False) -> list[str
         key, equals, value = argument.partition("=")
         if not equals and not argument.startswith("~"):
             raise UserError(f"'{argument}' is not a setting. Settings are written key=value; see --help.")
-        if argument in ("experiment=null", "sweep=null", "test_data=null"):
+        if value == "null" and key in _NULL_GROUPS:
             continue  # Their default, which Hydra refuses for a group.
         if key == "test_data":
             key = "data@test_data"

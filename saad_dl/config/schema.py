@@ -128,6 +128,39 @@ class Spread:
 
 
 @dataclass(frozen=True)
+class Recipe:
+    """How a network's training departs from the model's own; conf/train.yaml describes the attributes."""
+
+    optimizer: Mapping[str, Any] | None = None
+    scheduler: Mapping[str, Any] | None = None
+    augment: Mapping[str, Any] | None = None
+    callbacks: Mapping[str, Any] | None = None
+    compile: bool = False
+    init_from: str | None = None
+    init_per_fold: bool = False
+
+    def __post_init__(self) -> None:
+        check_switch("compile", self.compile)
+        check_switch("init_per_fold", self.init_per_fold)
+        if self.init_per_fold and not self.init_from:
+            raise UserError("init_per_fold=true needs a run to start from: init_from=<folder>.")
+        for key in ("optimizer", "scheduler", "augment", "callbacks"):
+            if not isinstance(group := getattr(self, key), Mapping | None):
+                raise UserError(f"{key}={group} must be one of conf/{key}, or a mapping like those there.")
+            if group and key in ("optimizer", "scheduler") and "_target_" not in group:
+                raise UserError(f"{key}.{next(iter(group))} needs a choice of {key}, or a {key}._target_.")
+
+    @classmethod
+    def read(cls, settings: Mapping[str, Any]) -> Self:
+        return cls(**{key.name: settings[key.name] for key in fields(cls) if key.name in settings})
+
+    @property
+    def chosen(self) -> list[str]:
+        """The keys that are set."""
+        return [key.name for key in fields(self) if getattr(self, key.name)]
+
+
+@dataclass(frozen=True)
 class RunConfig:
     """conf/train.yaml. `written` is the record for config.yaml, the run's identity and the loggers."""
 
@@ -138,6 +171,8 @@ class RunConfig:
     channels: str | Sequence[str]
     preprocess: Preprocessing
     trainer: Mapping[str, Any]
+    recipe: Recipe
+    debug: str | None
     pool_subjects: bool
     windows_s: tuple[float, ...]
     train_overlap: float
@@ -166,6 +201,8 @@ class RunConfig:
             channels=str(written["channels"]["set"]) if names is None else as_list(names),
             preprocess=Preprocessing(**written["preprocess"]),
             trainer=written["trainer"],
+            recipe=Recipe.read(written),
+            debug=written.get("debug"),
             pool_subjects=written.get("pool_subjects", False),
             windows_s=windows_s,
             train_overlap=written["train_overlap"],
@@ -180,7 +217,11 @@ class RunConfig:
 
     def changed(self, **settings: Any) -> "RunConfig":
         """The config of another run, which differs in these keys of conf/train.yaml."""
-        return RunConfig.read(self.written | settings)
+        kept = self.written
+        if settings.get("model", kept["model"]).get("_target_") != self.model.target:
+            # A recipe belongs to its model.
+            kept = {key: value for key, value in kept.items() if key not in self.recipe.chosen}
+        return RunConfig.read(kept | settings)
 
 
 def _completed(settings: Mapping[str, Any]) -> Settings:
@@ -192,6 +233,8 @@ def _completed(settings: Mapping[str, Any]) -> Settings:
             for key in PATH_KEYS if name.endswith("data") else ():
                 if group.get(key) is not None:
                     group[key] = str(Path(str(group[key])).expanduser().absolute())
+    if written.get("init_from") is not None:
+        written["init_from"] = str(Path(str(written["init_from"])).expanduser().absolute())
     return written
 
 

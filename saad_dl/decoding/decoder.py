@@ -32,6 +32,8 @@ class FitContext:
         Lightning callbacks, and the folder for what they and Lightning's loggers write.
     compile
         Whether the network trains under `torch.compile`.
+    start
+        Gives the weights to start from, for the training windows and a seed.
     """
 
     trainer: Mapping[str, Any] = field(default_factory=dict)
@@ -44,6 +46,7 @@ class FitContext:
     callbacks: Sequence[Any] = ()
     log_dir: Path | None = None
     compile: bool = False
+    start: Callable[[Windows, int], Mapping[str, np.ndarray]] | None = None
 
 
 class Prediction(NamedTuple):
@@ -67,6 +70,8 @@ class Decoder(ABC):
     is_random = False
     #: Whether `fit` reads the validation windows. If not, a final refit trains on those too.
     uses_validation = False
+    #: Whether `fit` follows the context's optimiser, scheduler, augmentations, callbacks and start.
+    is_network = False
 
     spec: InputSpec
     #: One row per epoch: seed, epoch, train_loss, val_loss, val_accuracy.

@@ -27,17 +27,18 @@ def build_scheduler(
 ) -> dict[str, Any]:
     """Lightning's dictionary for the scheduler that `config["_target_"]` names.
 
-    `interval`, `frequency` and `monitor` go to Lightning. A `T_max` or `total_steps` of None is the length of the
-    training, and a `max_lr` of None the optimiser's rate.
+    `interval`, `frequency` and `monitor` go to Lightning. None stands for the length of the training in `T_max` and
+    `total_steps`, for half and three quarters of it in `milestones`, and for the optimiser's rate in `max_lr`.
     """
     scheduler_class, arguments = _class_and_arguments("scheduler", config, LRScheduler)
     when = {key: arguments.pop(key) for key in ("interval", "frequency", "monitor") if key in arguments}
     check_choice("scheduler.interval", when.setdefault("interval", "epoch"), ["epoch", "step"])
     if issubclass(scheduler_class, ReduceLROnPlateau):
         when.setdefault("monitor", "val_loss")
-    for key in ("T_max", "total_steps"):
+    for key in ("T_max", "total_steps", "milestones"):
         if arguments.get(key, 0) is None:
-            arguments[key] = n_steps() if when["interval"] == "step" else max(n_epochs(), 1)
+            length = n_steps() if when["interval"] == "step" else max(n_epochs(), 1)
+            arguments[key] = [-(-length // 2), -(-3 * length // 4)] if key == "milestones" else length
     if arguments.get("max_lr", 0) is None:
         arguments["max_lr"] = [group["lr"] for group in optimizer.param_groups]
     if arguments.get("cycle_momentum", False) is None:

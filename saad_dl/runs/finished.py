@@ -18,10 +18,10 @@ from saad_dl.data.trial import Trial
 from saad_dl.errors import UserError
 from saad_dl.runs.building import load_trials
 from saad_dl.runs.decoder_file import FittedDecoder, check_format
-from saad_dl.runs.folder import read_json
 from saad_dl.runs.identity import data_fingerprint
 from saad_dl.runs.plan import Job
 from saad_dl.splits import Fold, folds_from_table
+from saad_dl.storage import read_json
 
 _NEEDED_SETTINGS = ("model", "data", "split", "channels", "preprocess", "trainer", "window_s", "seed", "test_overlap")
 
@@ -125,7 +125,7 @@ class Run:
 def without_targets(settings: Settings) -> Settings:
     """Saved settings without callbacks, plugins and a cluster's shell lines, which would be run."""
     trainer = {key: value for key, value in settings["trainer"].items() if not isinstance(value, dict | list)}
-    return settings | {"trainer": trainer, "spread": {"name": "here"}}
+    return settings | {"trainer": trainer, "callbacks": None, "spread": {"name": "here"}}
 
 
 def newest_run(folder: Path = Path("outputs")) -> Run:

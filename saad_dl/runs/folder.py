@@ -21,25 +21,16 @@ from saad_dl.runs.decoder_file import FORMAT_VERSION, FittedDecoder
 from saad_dl.runs.identity import deciding_settings
 from saad_dl.runs.plan import Job, Plan
 from saad_dl.splits import describe_split, folds_to_table, shares_trials
-from saad_dl.storage import write_json, write_text
+from saad_dl.storage import read_json, write_json, write_text
 
 #: All that a run or an evaluation writes. Overwriting removes these and nothing else.
 _WRITTEN = (
     *("config.yaml", "folds.csv", "predictions.parquet", "validation.parquet", "curves.csv", "scalp_maps.csv"),
     *("report.html", "audit.json", "table.md", "table.tex"),
-    *("jobs", "decoders", "figures", "tracking", "baselines", "audit"),
+    *("jobs", "decoders", "figures", "tracking", "lightning", "baselines", "audit"),
     *(f"{name}.csv" for name in TABLES),
 )
 _PACKAGES = ("saad-dl", "torch", "pytorch-lightning", "numpy", "scipy", "scikit-learn", "mne", "pandas", "pyriemann")
-
-
-def read_json(path: Path) -> dict[str, Any] | None:
-    """A JSON object, or None if the file is missing or damaged."""
-    try:
-        value = json.loads(path.read_text(encoding="utf-8"))
-    except (OSError, ValueError):
-        return None
-    return value if isinstance(value, dict) else None
 
 
 def provenance() -> dict[str, Any]:
@@ -192,6 +183,8 @@ class RunFolder:
             "uses_test_labels": plan.decoder.uses_test_labels,
             "caveats": plan.caveats(),
             "signals": sorted({trial.fingerprint for trial in plan.trials}),
+            "trial_signals": [[*trial.key, trial.fingerprint] for trial in plan.trials],
+            "inherited_signals": plan.starts.signals if plan.starts else [],
             "decoders": [job._asdict() | {"file": self._files(job)[0].name} for job in plan.jobs],
         }
 

@@ -9,7 +9,7 @@ from types import CodeType
 from typing import Any
 
 from saad_dl.config.compose import Settings
-from saad_dl.config.schema import PATH_KEYS, window_lengths
+from saad_dl.config.schema import PATH_KEYS, Recipe, window_lengths
 from saad_dl.data.trial import Trial
 from saad_dl.decoding.targets import import_target
 from saad_dl.storage import digest, file_digest
@@ -27,11 +27,16 @@ _OPERATIONAL = (
     "spread",
     "sweep",
     "experiment",
+    "init_from",  # The identity of that run stands for its path.
 )
+_LIBRARIES = ("saad_dl", "torch", "pytorch_lightning")
 _OPERATIONAL_TRAINER = ("accelerator", "enable_progress_bar", "enable_model_summary", "profiler")
 #: Keys that a release added, with the value that does what was done without them. At it they are in no identity,
 #: so that earlier run folders still resume. A key at the top level or under `trainer` that is null needs no entry.
-ADDED_KEYS: dict[str, Any] = {}
+ADDED_KEYS: dict[str, Any] = {
+    "compile": False,
+    "init_per_fold": False,
+}
 
 
 def deciding_settings(settings: Settings) -> Settings:
@@ -86,6 +91,18 @@ def code_fingerprint(model: dict[str, Any]) -> str:
         in_own_file = file and target.__module__ != "__main__"
         parts.append(file_digest(Path(str(file))) if in_own_file else _describe(target, target.__module__, set()))
     return digest(parts) if parts else ""
+
+
+def recipe_fingerprint(recipe: Recipe) -> str:
+    """Covers the code of a user's own optimiser, scheduler, augmentations and callbacks."""
+    targets = _targets([recipe.optimizer, recipe.scheduler, recipe.augment, recipe.callbacks])
+    own = [name for name in targets if name.partition(".")[0] not in _LIBRARIES]
+    return code_fingerprint({"recipe": [{"_target_": name} for name in own]}) if own else ""
+
+
+def class_fingerprint(kind: type) -> str:
+    """Covers a user's class and what it refers to in its module; it need not be importable."""
+    return "" if kind.__module__.partition(".")[0] in _LIBRARIES else digest(_describe(kind, kind.__module__, set()))
 
 
 def _targets(value: Any) -> Iterator[str]:

@@ -178,7 +178,8 @@ class Worker:
             if on_epoch:
                 on_epoch(first._replace(seed=int(row["seed"])), row, share)
 
-        context = plan.fit_context(checkpoint=self.folder.checkpoint(first), on_epoch=report)
+        places = {"checkpoint": self.folder.checkpoint(first), "log_dir": self.folder.path / "lightning" / first.name}
+        context = plan.fit_context(fold, on_epoch=report, **places)
         started = time.perf_counter()
         decoders = plan.decoder.fit_seeds(train, val, [job.seed for job in task], context)
         train_s = (time.perf_counter() - started) / len(task)

@@ -4,11 +4,12 @@ import logging
 import re
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Any, NamedTuple, Self
 
-from saad_dl.config.compose import Settings, built
+from saad_dl.config.compose import Settings
+from saad_dl.config.objects import build_callbacks, with_objects
 from saad_dl.config.schema import RunConfig
 from saad_dl.data.screening import common_channels
 from saad_dl.data.trial import Trial, classes_of, listed, natural_key, subjects_of
@@ -22,7 +23,9 @@ from saad_dl.runs.identity import (
     code_fingerprint,
     data_fingerprint,
     deciding_settings,
+    recipe_fingerprint,
 )
+from saad_dl.runs.starts import Starts
 from saad_dl.splits import Fold, Span, split_caveats
 from saad_dl.storage import digest
 
@@ -102,10 +105,24 @@ class Plan:
     @cached_property
     def parts(self) -> dict[tuple[int, str | None], Fold]:
         """The spans of each (fold, subject) that is fitted, one subject after the other."""
-        if self.pooled:
-            return {(number, None): fold for number, fold in enumerate(self.folds)}
-        own = ((n, s, fold.of_subject(s)) for s in subjects_of(self.trials) for n, fold in enumerate(self.folds))
-        return {(number, subject): fold for number, subject, fold in own if fold.role("test")}
+        parts: dict[tuple[int, str | None], Fold] = {(number, None): fold for number, fold in enumerate(self.folds)}
+        if not self.pooled:
+            own = ((n, s, fold.of_subject(s)) for s in subjects_of(self.trials) for n, fold in enumerate(self.folds))
+            parts = {(number, subject): fold for number, subject, fold in own if fold.role("test")}
+        return dict(list(parts.items())[:1]) if self.config.debug else parts
+
+    @cached_property
+    def starts(self) -> Starts | None:
+        """The run of `init_from`."""
+        recipe = self.config.recipe
+        if recipe.init_from is None:
+            return None
+        return Starts(Path(recipe.init_from), recipe.init_per_fold, self.trials, self.data_id)
+
+    def tested(self, part: Fold | None = None) -> list[Span]:
+        """The spans that the starting weights of a part must not have seen."""
+        folds = [part] if part and self.config.recipe.init_per_fold else self.folds
+        return [span for fold in folds for span in fold.role("test")]
 
     @cached_property
     def tasks(self) -> list[Task]:
@@ -137,12 +154,17 @@ class Plan:
     def identity(self) -> str:
         """A hash of all that decides the predictions."""
         code = code_fingerprint(self.config.model.plain())
-        return digest(RESULT_VERSION, deciding_settings(self.config.written), self.folds_id, code)
+        more = [recipe_fingerprint(self.config.recipe), self.starts and self.starts.info["identity"]]
+        return digest(RESULT_VERSION, deciding_settings(self.config.written), self.folds_id, code, *filter(None, more))
 
     @property
     def output_dir(self) -> Path:
         names = [self.name, self.config.data.source.name, self.config.split.name]
-        return self.config.output.folder or Path("outputs", "-".join([*map(slug, names), self.identity[:8]]))
+        folder, name = self.config.output.folder, "-".join([*map(slug, names), self.identity[:8]])
+        if debug := self.config.debug:
+            # Never among real results, also where output_dir names the folder of some.
+            return Path(f"{folder.resolve()}-debug-{slug(debug)}") if folder else Path("outputs", "debug", name)
+        return folder or Path("outputs", name)
 
     def place_in(self, parent: Path, *words: str) -> Self:
         """Make this one of several runs below `parent`, in a folder named after it and the `words`."""
@@ -156,11 +178,27 @@ class Plan:
             *split_caveats(self.folds, self.trials),
             *self.preprocessing.caveats(),
             *self.decoder.caveats(),
+            *(
+                [f"debug={self.config.debug}: one shortened fit, whose figures are no result."]
+                if self.config.debug
+                else []
+            ),
         ]
 
-    def fit_context(self, **options: Any) -> FitContext:
-        """The trainer's settings, with any `_target_` in them built."""
-        return FitContext(built(self.config.trainer), checkpoint_every_s=self.config.checkpoint_every_s, **options)
+    def fit_context(self, part: Fold | None = None, **options: Any) -> FitContext:
+        """How one of `parts` is fitted, with any `_target_` in the trainer's settings and the callbacks built."""
+        recipe = self.config.recipe
+        return FitContext(
+            with_objects(self.config.trainer),
+            checkpoint_every_s=self.config.checkpoint_every_s,
+            optimizer=recipe.optimizer,
+            scheduler=recipe.scheduler,
+            augment=recipe.augment,
+            callbacks=build_callbacks(recipe.callbacks),
+            compile=recipe.compile,
+            start=partial(self.starts.for_windows, self.tested(part)) if self.starts else None,
+            **options,
+        )
 
     def derivation(self, fold: Fold) -> Derivation:
         """The decoder's channels, out of those that all of the fold's subjects have."""
@@ -201,6 +239,7 @@ def make_plan(
     config = RunConfig.read(settings)
     with collect_warnings() as warnings:
         plan = Plan(config, load_trials(config.data) if trials is None else list(trials), [])
+        _check_recipe(plan)
         check_data(plan)
         plan.folds = build_folds(config.split, plan.trials) if folds is None else list(folds)
         for window_s in config.windows_s:
@@ -216,6 +255,12 @@ def make_plan(
             logger.warning(caveat)
     plan.warnings = warnings
     return plan
+
+
+def _check_recipe(plan: Plan) -> None:
+    keys = plan.config.recipe.chosen + [f"debug={plan.config.debug}"] * (plan.config.debug in ("overfit", "profile"))
+    if keys and not plan.decoder.is_network:
+        raise UserError(f"{keys[0]} is for networks, and model={plan.name} is none. Leave it out, or choose a network.")
 
 
 def check_data(plan: Plan) -> None:
@@ -255,6 +300,8 @@ def _check_window(plan: Plan, window_s: float, check_devices: bool) -> None:
                 f"window_s={window_s:g}: fold {number} of {subject or 'all subjects'} has no training window of "
                 f"class {missing}. Add trials of it, or choose a shorter window or a lower split.val_fraction."
             )
+        if plan.starts:
+            plan.starts.check(plan.tested(fold), spec, fold.subjects("train"), plan.config.model.target)
         tested |= {s.subject for s in fold.role("test") if plan.labels_with_windows([s], window_s)}
     if not tested:
         raise UserError(f"window_s={window_s:g} is longer than every test span of this split. Choose a shorter one.")
@@ -265,5 +312,5 @@ def _check_window(plan: Plan, window_s: float, check_devices: bool) -> None:
     if short:
         names = listed(f"{trial.name} of {trial.subject}" for trial in short)
         logger.warning("Too short for a window of %g s, and left out: trial %s.", window_s, names)
-    if untested := {s for fold in plan.folds for s in fold.subjects("test")} - tested:
+    if untested := {s for fold in plan.parts.values() for s in fold.subjects("test")} - tested:
         logger.warning("No test window of %g s for subject %s.", window_s, listed(untested))

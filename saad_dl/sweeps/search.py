@@ -213,7 +213,9 @@ def validation_scores(plan: Plan, tracker: Tracker, title: str = "Validating") -
                 progress.show(f"epoch {row['epoch']}", n_jobs * share)
 
             windows = data.training_windows(plan.spec(fold, first.window_s), plan.config.train_overlap)
-            decoders = plan.decoder.fit_seeds(*windows, [job.seed for job in task], plan.fit_context(on_epoch=report))
+            decoders = plan.decoder.fit_seeds(
+                *windows, [job.seed for job in task], plan.fit_context(fold, on_epoch=report)
+            )
             tables += [
                 data.score(decoder, "test", plan.classes, model=plan.name, fold=job.fold, seed=job.seed)
                 for job, decoder in zip(task, decoders, strict=True)

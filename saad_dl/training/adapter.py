@@ -5,6 +5,7 @@ import inspect
 import logging
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
@@ -23,7 +24,7 @@ from saad_dl.preprocessing.windows import InputSpec, Windows
 from saad_dl.training.augment import build_augmentations
 from saad_dl.training.batches import WindowDataModule, in_order
 from saad_dl.training.fast_ssf_cnn import speed_up
-from saad_dl.training.fit import make_trainer, quiet_lightning, train_network
+from saad_dl.training.fit import compilable, make_trainer, own_callbacks, quiet_lightning, train_network
 from saad_dl.training.hooks import defines, has_fast_path, lightning_module, plain_because, withdraw_hooks
 
 logger = logging.getLogger(__name__)
@@ -44,7 +45,7 @@ class NetworkDecoder(Decoder):
     `patience` and `keep_best` go to the training loop; a Lightning module also gets those that it names.
     """
 
-    is_random = uses_validation = True
+    is_random = uses_validation = is_network = True
 
     def __init__(self, module_class: type[nn.Module], **settings: Any) -> None:
         self.module_class, self.settings = module_class, settings
@@ -143,6 +144,22 @@ class NetworkDecoder(Decoder):
             return self._fit_together(train, val, seeds, context)
         return super().fit_seeds(train, val, seeds, context)
 
+    def for_trainer(
+        self, train: Windows, val: Windows, test: Windows, seed: int, context: FitContext
+    ) -> tuple[pl.LightningModule, WindowDataModule]:
+        """An untrained module and its data, for someone else's trainer."""
+        network = self._started(train, seed, context)
+        module, data = lightning_module(network), WindowDataModule(network, train, val, test, seed, context.augment)
+        if module is not network or network.is_prepared:
+            # No hook will weigh the classes.
+            network.start_from(train, data.class_counts())
+        if context.callbacks:
+            every = [*context.callbacks, *own_callbacks(module)]
+            module.configure_callbacks = partial(list, every)  # type: ignore[method-assign]
+        for part in compilable(module) if context.compile else ():
+            part.compile()
+        return module, data
+
     def predict(self, windows: Windows) -> Prediction:
         if any(defines(self.module_class, hook) for hook in _PREDICTION_HOOKS):
             return Prediction(self._predict_with_hooks(windows))
@@ -235,21 +252,32 @@ class NetworkDecoder(Decoder):
         are_probabilities = bool((scores >= 0).all() and (scores.sum(dim=1) - 1).abs().max() < 1e-3)
         return (scores / scores.sum(dim=1, keepdim=True) if are_probabilities else scores.softmax(dim=1)).numpy()
 
+    def _started(self, train: Windows, seed: int, context: FitContext) -> Network:
+        """A new network, with the weights to start from if there are any."""
+        network = self.build(train.spec, seed, context)
+        if self.start is not None:
+            _load(network, self.start)
+        elif context.start:
+            try:
+                _load(network, context.start(train, seed))
+            except RuntimeError as error:
+                raise UserError(
+                    f"init_from: its weights do not fit this network ({' '.join(str(error).split())[:300]}). "
+                    "Choose that run's model settings and window_s."
+                ) from error
+        return network
+
     def _fit_together(self, train: Windows, val: Windows, seeds: Sequence[int], context: FitContext) -> list[Self]:
-        networks = [self.build(train.spec, seed, context) for seed in seeds]
-        counts = (
-            WindowDataModule(networks[0], train, val, augment=context.augment).train_dataloader().dataset.class_counts()
-        )  # type: ignore[attr-defined]
+        networks = [self._started(train, seed, context) for seed in seeds]
+        counts = WindowDataModule(networks[0], train, val, augment=context.augment).class_counts()
         for network, seed in zip(networks, seeds, strict=True):
-            if self.start is not None:
-                _load(network, self.start)
             with _seeded(seed):
                 network.start_from(train, counts)
         first = networks[0]
         if not len(val) and first.keep_best != "last":
             kept = "its starting point" if first.starts_fitted else "its last epoch"
             logger.warning("No validation window of %g s exists, so the network keeps %s.", val.spec.window_s, kept)
-        if context.trainer.get("max_epochs") == 0 and not first.starts_fitted and self.start is None:
+        if context.trainer.get("max_epochs") == 0 and not (first.starts_fitted or self.start or context.start):
             logger.warning("trainer.max_epochs=0 leaves the network untrained.")
         with _seeded(seeds[0]):
             members, device = train_network(

@@ -125,8 +125,7 @@ class Noise(Augmentation):
 
     def __call__(self, windows: Tensor, labels: Tensor, rng: np.random.Generator) -> tuple[Tensor, Tensor]:
         eeg = windows[:, : len(self.spec.channels)]
-        generator = torch.Generator(windows.device).manual_seed(int(rng.integers(2**63)))
-        noise = torch.randn(windows.shape, generator=generator, device=windows.device)
+        noise = torch.from_numpy(rng.standard_normal(windows.shape, np.float32)).to(windows.device)
         scale = self.std * eeg.square().mean(dim=(1, 2), keepdim=True).sqrt()
         return windows + noise * scale * self._on_eeg(windows, self.chosen(len(windows), rng)[:, None, None]), labels
 
@@ -137,7 +136,8 @@ _BY_NAME = {"mirror": Mirror, "crop": Crop, "time_mask": TimeMask, "channel_drop
 def build_augmentations(settings: Mapping[str, Any], spec: InputSpec) -> list[Augmentation]:
     """Augmentations from their settings by name. A `_target_` among the settings names the class."""
     built = []
-    for name, given in settings.items():
+    # In one order, as a run's identity does not depend on how they were listed.
+    for name, given in sorted(settings.items()):
         if not isinstance(given, Mapping):
             raise UserError(f"augment.{name}={given} is no augmentation. Write augment.<name>.<key>=<value>.")
         arguments = dict(given)

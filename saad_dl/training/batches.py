@@ -11,7 +11,7 @@ import numpy as np
 import pytorch_lightning as pl
 import torch
 from torch import Tensor
-from torch.utils.data import DataLoader, Dataset, DistributedSampler
+from torch.utils.data import DataLoader, Dataset, DistributedSampler, Sampler, SequentialSampler
 
 from saad_dl.models.base import Batch, Network, PlainNetwork
 from saad_dl.models.layers.csp import full_precision
@@ -222,6 +222,13 @@ class _EpochOrder(DistributedSampler):
         yield from self.order().tolist()
 
 
+class _OneOrder(SequentialSampler):
+    """For `overfit_batches`, where Lightning stops shuffling; in their own order the first windows have one class."""
+
+    def __iter__(self) -> Iterator[int]:
+        return iter(np.random.default_rng(0).permutation(len(self)).tolist())
+
+
 class WindowDataModule(pl.LightningDataModule):
     """One fold's windows. Its loaders yield `(windows, labels)`, and only the training loader shuffles and augments.
 
@@ -264,6 +271,8 @@ class WindowDataModule(pl.LightningDataModule):
 
     def train_dataloader(self) -> DataLoader:
         dataset = self._dataset(self.train, self.augmentations)
+        if self.trainer and self.trainer.overfit_batches:  # type: ignore[attr-defined]
+            return _loader(dataset, self.batch_size, _OneOrder(dataset))
         # CNNs share their order, so that a seed gives the same result whichever others train beside it.
         seeds = (0 if self.network.stackable else self.seed, self.seed)
         return _loader(dataset, self.batch_size, _EpochOrder(dataset, self.batch_size, seeds, self.trainer))
@@ -276,6 +285,10 @@ class WindowDataModule(pl.LightningDataModule):
 
     def predict_dataloader(self) -> DataLoader:
         return self.test_dataloader()
+
+    def class_counts(self) -> np.ndarray:
+        """The expected number of training windows per class in an epoch."""
+        return WindowDataset(self.train, self.network, self.augmentations).class_counts()
 
     def release(self) -> None:
         """Free what the loaders copied to the device."""
@@ -294,7 +307,7 @@ class WindowDataModule(pl.LightningDataModule):
         return WindowDataset(windows, running if isinstance(running, Network) else self.network, augmentations)
 
 
-def _loader(dataset: WindowDataset, batch_size: int, sampler: DistributedSampler | None = None) -> DataLoader:
+def _loader(dataset: WindowDataset, batch_size: int, sampler: Sampler | None = None) -> DataLoader:
     # Without a generator of its own, a loader draws from the one that dropout uses.
     return DataLoader(
         dataset, batch_size=batch_size, sampler=sampler, collate_fn=attrgetter("batch"), generator=torch.Generator()

@@ -1,6 +1,7 @@
 """One fit under Lightning's Trainer, quiet, seeded and resumable."""
 
 import copy
+import gc
 import logging
 import pickle
 import signal
@@ -23,6 +24,7 @@ from lightning_fabric.utilities.exceptions import MisconfigurationException
 from pytorch_lightning.callbacks import Checkpoint, ProgressBar
 from pytorch_lightning.loggers import CSVLogger
 from pytorch_lightning.utilities.exceptions import SIGTERMException
+from torchmetrics import Metric
 
 from saad_dl.decoding import FitContext
 from saad_dl.errors import UserError
@@ -30,6 +32,7 @@ from saad_dl.models.base import Network
 from saad_dl.models.cnn import CNN
 from saad_dl.models.ssf_cnn import SSFCNN
 from saad_dl.preprocessing.windows import Windows
+from saad_dl.storage import write_text
 from saad_dl.training.batches import Batches, WindowDataModule
 from saad_dl.training.best_epoch import BestEpoch
 from saad_dl.training.fast_cnn import StackedCNN
@@ -186,26 +189,34 @@ def _fit(
     best = BestEpoch(seeds, None, rank.report if rank else context.on_epoch, None if is_stacked else network)
     saving = [LastEpoch(context.checkpoint, context.checkpoint_every_s)] if context.checkpoint else []
     trainer = make_trainer(_with_callbacks(module, context, is_stacked), [_KeepSigterm(), best, *saving], rank)
+    if trainer.strategy.root_device.type != "cpu":
+        # The last fit's network is still reachable from its trainer's cycles.
+        gc.collect()
     data.trainer = trainer
     best.val = data.val_dataloader() if len(val) else None
     sources: dict[str, Any] = {"datamodule": data}
-    if is_stacked:
-        # Several steps per loop only where no trainer setting could tell the difference.
-        given = {key for key, value in context.trainer.items() if value is not None}
-        grouped = CNN.steps_per_loop if rank is None and given <= {"accelerator", "devices", "max_epochs"} else 1
+    given = {key for key, value in context.trainer.items() if value is not None}
+    # Several steps per loop only where no trainer setting could tell the difference.
+    if is_grouped := is_stacked and rank is None and given <= {"accelerator", "devices", "max_epochs"}:
         network.trainer = trainer
-        sources = {"train_dataloaders": Batches(train, network, 0, grouped), "val_dataloaders": best.val}
+        sources = {"train_dataloaders": Batches(train, network, 0, CNN.steps_per_loop), "val_dataloaders": best.val}
     if not len(val):
         trainer.limit_val_batches = 0
         if any(getattr(callback, "monitor", None) in _OF_VALIDATION for callback in trainer.callbacks):  # type: ignore[attr-defined]
             raise UserError(f"callbacks: one monitors the validation, but no validation window {_NO_WINDOW}")
         if context.scheduler and context.scheduler.get("monitor") in _OF_VALIDATION:
             raise UserError(f"scheduler.monitor={context.scheduler['monitor']}, but no validation window {_NO_WINDOW}")
-    if context.compile:
-        module.compile()
+    if trainer.overfit_batches:  # type: ignore[attr-defined]
+        # Here the validation loss is meant to rise.
+        module.patience = network.patience = None  # type: ignore[assignment]
+    compiled = compilable(module) if context.compile else []
+    for part in compiled:
+        part.compile()
     try:
         with quiet_lightning(), _usual_exits():
             trainer.fit(module, **sources, ckpt_path=_usable(context.checkpoint, module), weights_only=True)
+        if context.log_dir and trainer.is_global_zero and (profile := trainer.profiler.summary()):  # type: ignore[attr-defined]
+            write_text(context.log_dir / "profile.txt", profile)
         # Lightning skips this hook when no epoch is left to train.
         best.on_train_end(trainer, module)
         return move_data_to_device(best.members, "cpu") if rank else best.members, trainer.strategy.root_device
@@ -217,11 +228,22 @@ def _fit(
         # A trainer is full of cycles, so what it reaches would stay on the device until the next collection.
         data.release()
         best.release()
-        if is_stacked:
+        if is_grouped:
             sources["train_dataloaders"].dataset.release()
-        module._compiled_call_impl = None
+        for part in compiled:
+            part._compiled_call_impl = None
         network.trainer = None
         withdraw_hooks(network)
+
+
+def compilable(module: pl.LightningModule) -> list[torch.nn.Module]:
+    """The module, and its layers for a step that does not go through `forward`."""
+    return [part for part in (module, *module.children()) if not isinstance(part, Metric)]
+
+
+def own_callbacks(module: pl.LightningModule) -> list[pl.Callback]:
+    """Those that a module brings."""
+    return _as_list(module.configure_callbacks())
 
 
 def _with_callbacks(module: pl.LightningModule, context: FitContext, is_stacked: bool) -> dict[str, Any]:
@@ -230,7 +252,7 @@ def _with_callbacks(module: pl.LightningModule, context: FitContext, is_stacked:
     given = [*context.callbacks, *_as_list(settings.get("callbacks"))]
     # What one fit teaches a callback, such as the best score so far, must not reach the next.
     settings["callbacks"] = [copy.deepcopy(callback) if callback.state_dict() else callback for callback in given]
-    every = [*given, *_as_list(module.configure_callbacks())]
+    every = [*given, *own_callbacks(module)]
     if not settings.get("barebones"):
         if every or (not is_stacked and is_users_own(module)):
             settings.setdefault("logger", CSVLogger(str(context.log_dir), name=""))

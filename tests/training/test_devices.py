@@ -1,17 +1,32 @@
 """Every network on a device other than the CPU, and in mixed precision."""
 
+import gc
+import weakref
+from functools import cache
+from pathlib import Path
+
 import numpy as np
 import pytest
+import pytorch_lightning as pl
 import torch
+import torchgen
+import yaml
+from pytorch_lightning.plugins import MixedPrecision
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
+import saad_dl
 from saad_dl.config.compose import compose_settings, set_key
+from saad_dl.decoding import FitContext
 from saad_dl.errors import UserError
-from saad_dl.models.base import Batch, Network, PlainNetwork
+from saad_dl.models.base import Network, PlainNetwork
 from saad_dl.runs.jobs import FoldData
 from saad_dl.runs.plan import make_plan
 from saad_dl.training import batches
+from saad_dl.training.augment import build_augmentations
+from saad_dl.training.best_epoch import BestEpoch
+from saad_dl.training.fast_ssf_cnn import speed_up
+from tests.small import QUIET, fold_windows, small_trials
 from tests.spreading import NETWORKS, TINY_ARGUMENTS, VARIANTS, train
 
 POOLED = {"pool_subjects": True, "trainer.max_epochs": 2}
@@ -19,13 +34,60 @@ needs_gpu = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a CU
 
 
 class OneDevice(TorchDispatchMode):
-    """Refuses mixed devices as CUDA does; some meta kernels, such as the matrix product's, let them pass."""
+    """Lets the meta device stand for a GPU, and logs what runs there.
+
+    It refuses mixed devices as CUDA does; some meta kernels, such as the matrix product's, let them pass.
+    """
+
+    def __init__(self):
+        super().__init__()
+        self.calls, self.n_to_cpu = [], 0
 
     def __torch_dispatch__(self, function, types, args=(), kwargs=None):
         tensors = [leaf for leaf in tree_leaves((args, kwargs)) if isinstance(leaf, torch.Tensor) and leaf.ndim]
         if len({tensor.device for tensor in tensors}) > 1 and function is not torch.ops.aten.copy_.default:
             raise RuntimeError(f"{function} got tensors on different devices")
-        return function(*args, **(kwargs or {}))
+        if function is torch.ops.aten._to_copy.default and args[0].is_meta and str(kwargs.get("device")) == "cpu":
+            self.n_to_cpu += 1
+            return torch.eye(*args[0].shape[-2:], dtype=kwargs.get("dtype")).expand(args[0].shape).clone()
+        result = function(*args, **(kwargs or {}))
+        if on_device := [leaf for leaf in tree_leaves((args, result)) if getattr(leaf, "is_meta", False)]:
+            self.calls.append((function, args, on_device))
+        return result
+
+
+@cache
+def native_functions():
+    text = (Path(torchgen.__file__).parent / "packaged/ATen/native/native_functions.yaml").read_text()
+    return {entry["func"].partition("(")[0]: entry for entry in yaml.load(text, yaml.CSafeLoader)}
+
+
+def runs_on_mps(name):
+    entry = native_functions().get(name)
+    if entry is None:
+        # Variants that torchgen derives from another operator.
+        return any(name in other.get("autogen", "") and runs_on_mps(key) for key, other in native_functions().items())
+    backends = {backend.strip() for key in entry.get("dispatch", {}) for backend in key.split(",")}
+    if "MPS" in backends or any(backend.startswith("Composite") for backend in backends):
+        return True
+    return runs_on_mps(entry["structured_delegate"]) if "structured_delegate" in entry else not backends
+
+
+def faults_on_mps(calls):
+    """What Apple's GPU would refuse or choke on."""
+    faults = set()
+    for function, args, tensors in calls:
+        name = function.__name__.removesuffix(".default")
+        if not runs_on_mps(name):
+            faults.add(f"{name} has no kernel")
+        if any(tensor.dtype in (torch.float64, torch.complex128) for tensor in tensors):
+            faults.add(f"{name} in double precision")
+        if name == "random_.from" and args[2] is None:
+            faults.add("random_ without an upper bound")
+        # It makes an input contiguous first.
+        if name == "index_select" and args[0].nbytes > args[0].untyped_storage().nbytes():
+            faults.add("index_select copies an overlapping view")
+    return faults
 
 
 def prepared(model, changes, n_seeds=1):
@@ -40,22 +102,22 @@ def prepared(model, changes, n_seeds=1):
     return networks[0] if n_seeds == 1 else type(networks[0]).stack(networks), windows
 
 
-def step_on_meta(network, windows):
+def step_on_meta(network, windows, augment=()):
+    """Gather a batch, step and predict. Returns the log of it."""
     network.to("meta").train()
-    optimizers = network.configure_optimizers()
-    while not isinstance(optimizers, torch.optim.Optimizer):
-        optimizers = optimizers["optimizer"] if isinstance(optimizers, dict) else optimizers[0]
-    index, labels = torch.arange(8).to("meta"), torch.from_numpy(windows.y[:8]).to("meta")
-    with OneDevice():
-        encoded = batches.make_gather(windows, network)(index)
-        network.training_step(
-            Batch((encoded, labels), is_encoded=type(network).encode is not Network.encode)
-        ).backward()
-        optimizers.step()
-        forward = network.eval() if isinstance(network, Network) else lambda x: network.member_logits(x)[0]
-        logits = forward(torch.from_numpy(windows.gather(np.arange(8), *network.context)).to("meta"))
-    assert logits.is_meta and logits.shape == (8, 2)
+    optimizer = network.make_optimizer() if isinstance(network, Network) else network.configure_optimizers()[0][0]
+    stand_in = network if isinstance(network, Network) else network.networks[0]
+    augmentations = build_augmentations({name: {} for name in augment}, windows.spec)
+    encodes = type(stand_in).encode is not Network.encode
+    dataset = batches.WindowDataset(windows, stand_in, augmentations, torch.device("meta"), encodes)
+    with OneDevice() as log:
+        batch = dataset.batch(np.arange(8))
+        network.training_step(batch).backward()
+        optimizer.step()
+        logits = network.eval().validation_step(batch)
+    assert logits.is_meta and logits.shape[-2:] == (8, 2)
     assert all(parameter.grad.is_meta for parameter in network.parameters() if parameter.requires_grad)
+    return log
 
 
 def test_the_three_networks_are_enrolled():
@@ -63,13 +125,76 @@ def test_the_three_networks_are_enrolled():
 
 
 @pytest.mark.parametrize("variant", VARIANTS)
-def test_a_training_step_needs_no_cpu_tensor(variant):
-    step_on_meta(*prepared(*VARIANTS[variant]))
+def test_a_training_step_needs_no_cpu_tensor_and_nothing_that_apples_gpu_lacks(variant):
+    log = step_on_meta(*prepared(*VARIANTS[variant]))
+    assert not faults_on_mps(log.calls)
+    assert bool(log.n_to_cpu) == (variant == "solved")
 
 
-def test_nor_does_one_of_stacked_seeds_or_a_causal_filterbank():
-    step_on_meta(*prepared("cnn", {}, n_seeds=4))
-    step_on_meta(*prepared("csp_net", {"preprocess.causal": True}))
+def test_nor_does_one_of_a_fast_path_a_causal_filterbank_or_augmentations():
+    ssf_cnn, windows = prepared(*VARIANTS["ssf_cnn"])
+    speed_up(ssf_cnn)
+    logs = [
+        step_on_meta(ssf_cnn, windows),
+        step_on_meta(*prepared("cnn", {}, n_seeds=4)),
+        step_on_meta(*prepared("csp_net", {"preprocess.causal": True})),
+        step_on_meta(*prepared("cnn", {}), augment=["mirror", "crop", "time_mask", "channel_dropout", "noise"]),
+    ]
+    assert not any(faults_on_mps(log.calls) or log.n_to_cpu for log in logs)
+
+
+def test_the_log_shows_what_apples_gpu_lacks():
+    square = torch.empty(9, 9, device="meta")
+    with OneDevice() as log:
+        torch.linalg.eigh(square.double())
+        square.long().random_(-(2**63), None)
+        square.as_strided((70, 12), (1, 1)).index_select(0, torch.zeros(1, dtype=torch.long, device="meta"))
+    wanted = {"_linalg_eigh has no kernel", "_linalg_eigh in double precision", "random_ without an upper bound"}
+    assert faults_on_mps(log.calls) >= wanted | {"index_select copies an overlapping view"}
+
+
+@pytest.mark.parametrize("model, settings", [("cnn", {}), VARIANTS["ssf_cnn"]])
+def test_a_finished_fit_holds_no_batches_or_best_weights_until_the_next_collection(model, settings, monkeypatch):
+    plan, *windows, _ = fold_windows(model, small_trials(), settings)
+    held, make_gather, on_train_end = [], batches.make_gather, BestEpoch.on_train_end
+
+    def watched(*arguments):
+        held.append(weakref.ref(gather := make_gather(*arguments)))
+        return gather
+
+    def at_end(self, *arguments):
+        on_train_end(self, *arguments)
+        held.extend(map(weakref.ref, self.members[0]["weights"].values()))
+
+    monkeypatch.setattr(batches, "make_gather", watched)
+    monkeypatch.setattr(BestEpoch, "on_train_end", at_end)
+    gc.disable()
+    try:
+        plan.decoder.fit(*windows, 0, FitContext({"max_epochs": 1}))
+        assert len(held) > 2 and not any(reference() is not None for reference in held)
+    finally:
+        gc.enable()
+
+
+def test_blocks_that_torch_has_cached_count_as_free(monkeypatch):
+    for name, value in {"mem_get_info": (100, 2000), "memory_reserved": 1000, "memory_allocated": 300}.items():
+        monkeypatch.setattr(torch.cuda, name, lambda device, value=value: value)
+    assert batches._fits(399, torch.device("cuda")) and not batches._fits(401, torch.device("cuda"))
+
+
+def test_sgd_survives_a_first_step_that_overflows_in_half_precision():
+    module, data = saad_dl.build("cnn", small_trials(), settings={"model.init_std": 0.5})
+    scaler = torch.amp.GradScaler("cpu", init_scale=2.0**20)
+    trainer = pl.Trainer(max_epochs=3, plugins=[MixedPrecision("16-mixed", "cpu", scaler)], **QUIET)
+    start, deterministic = module.head.weight.detach().clone(), torch.are_deterministic_algorithms_enabled()
+    # This fills uninitialised memory with NaN.
+    torch.use_deterministic_algorithms(True)
+    try:
+        trainer.fit(module, data)
+    finally:
+        torch.use_deterministic_algorithms(deterministic)
+    assert scaler.get_scale() < 2**20 and not torch.equal(module.head.weight, start)
+    assert all(parameter.isfinite().all() for parameter in module.parameters())
 
 
 @pytest.mark.parametrize("stray", [lambda x: x + torch.ones(2), lambda x: x @ torch.eye(2)], ids=["sum", "product"])

@@ -50,7 +50,7 @@ def solve_csp(first: Tensor, second: Tensor) -> tuple[Tensor, Tensor]:
     those of `scipy.linalg.eigh`. It works in double precision. Apple's GPU has neither that nor an eigensolver, so
     from there the matrices go to the CPU and back.
     """
-    device = torch.device("cpu") if first.device.type == "mps" else first.device
+    device = first.device if first.device.type == "cuda" else torch.device("cpu")
     with full_precision(device):
         target = first.to(device).double()
         factor = torch.linalg.cholesky(target + second.to(device).double())

@@ -1,0 +1,3 @@
+# @package _global_
+# No augmentation, also for a model that brings its own.
+augment: {}

@@ -1,0 +1,7 @@
+# Stops beside model.patience, whichever comes first.
+early_stopping:
+  _target_: pytorch_lightning.callbacks.EarlyStopping
+  monitor: val_loss
+  mode: min
+  patience: 3
+  min_delta: 0.0

@@ -1,0 +1,63 @@
+"""Settings that stand for objects: a `_target_` to call, or something that a program handed over."""
+
+import inspect
+from collections.abc import Mapping
+from typing import Any
+
+import yaml
+from hydra.errors import InstantiationException
+
+from saad_dl.config.compose import built, plain_value
+from saad_dl.decoding.targets import target_of
+from saad_dl.errors import UserError
+
+
+class Given(dict):
+    """An object from Python, such as a callback. As a mapping it is what config.yaml and a run's identity hold of it.
+
+    That is its class, a hash of its `code`, and the attributes that its constructor names; if it keeps an argument
+    under another name, also all its numbers and texts.
+    """
+
+    def __init__(self, value: Any, code: str) -> None:
+        self.value, attributes = value, getattr(value, "__dict__", {})
+        parameters = inspect.signature(type(value).__init__).parameters.values()
+        names = [each.name for each in parameters if each.kind not in (each.VAR_POSITIONAL, each.VAR_KEYWORD)][1:]
+        found = {name: attributes[key] for name in names for key in (f"_{name}", name) if key in attributes}
+        if len(found) < len(names):
+            found = {key: item for key, item in attributes.items() if isinstance(item, str | int | float)} | found
+        super().__init__({"class": target_of(type(value)), "code": code, "arguments": _storable(found)})
+
+
+yaml.SafeDumper.add_representer(Given, yaml.SafeDumper.represent_dict)
+
+
+def _storable(value: Any) -> Any:
+    value = plain_value(value)
+    if isinstance(value, dict):
+        return {str(key): _storable(item) for key, item in value.items()}
+    if isinstance(value, list):
+        return [_storable(item) for item in value]
+    return value if type(value) in (str, int, float, bool, type(None)) else type(value).__name__
+
+
+def with_objects(settings: Mapping[str, Any], key: str = "trainer") -> dict[str, Any]:
+    """The settings with each `Given` as its object and each `_target_` called."""
+    return {name: _object(value, f"{key}.{name}") for name, value in settings.items()}
+
+
+def build_callbacks(settings: Mapping[str, Any] | None) -> list[Any]:
+    """The callbacks of a group: several by name, or a single one. A null one is left out."""
+    named = {"callback": settings} if settings and "_target_" in settings else settings or {}
+    return [callback for callback in with_objects(named, "callbacks").values() if callback is not None]
+
+
+def _object(value: Any, key: str) -> Any:
+    if isinstance(value, Given):
+        return value.value
+    if isinstance(value, list):
+        return [_object(item, key) for item in value]
+    try:
+        return built({"value": value})["value"]
+    except InstantiationException as error:
+        raise UserError(f"{key}: cannot build {value.get('_target_', 'it')}: {error.__cause__ or error}") from error
