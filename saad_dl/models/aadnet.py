@@ -57,8 +57,10 @@ class AADNet(Network):
             nn.ReLU(),
             nn.BatchNorm2d(9),
         )
-        self.output = nn.Sequential(nn.Dropout(dropout), nn.Linear(2 * 9 * 72, 2))
+        self.dropout, self.output = nn.Dropout(dropout), nn.Linear(2 * 9 * 72, 2)
         init_xavier(self)
+        # Unlike the original: at its rate, minutes of data give too few steps to outgrow a random start.
+        nn.init.zeros_(self.output.weight)
 
     def prepare(self, train: Windows) -> None:
         """Take the envelopes' unit out, since batch norm's epsilon would swamp a small one."""
@@ -74,7 +76,7 @@ class AADNet(Network):
         by_talker = correlations(speech.mT, eeg).reshape(len(eeg), self.n_outputs, -1)
 
         pairs = torch.cat(torch.broadcast_tensors(by_talker[:, :, None], by_talker[:, None]), dim=-1)
-        first, second = self.output(pairs).unbind(dim=-1)
+        first, second = self.output(self.dropout(pairs)).unbind(dim=-1)
         lead = (first - second + (second - first).mT) / 2  # the log-odds of one talker against another
         present = envelopes.ne(0).any(dim=-1)
         logits = (lead * present[:, None]).sum(dim=-1) / present.sum(dim=-1, keepdim=True).clamp(min=1)

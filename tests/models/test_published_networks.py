@@ -1,16 +1,18 @@
 """What holds for the six networks beyond the contract: their sizes, their limits and that they learn."""
 
 import re
+from dataclasses import replace
 
 import numpy as np
 import pytest
 import torch
 
+import saad_dl
 from saad_dl import models
 from saad_dl.errors import UserError
 from saad_dl.models.aadnet import correlations
 from saad_dl.models.layers.blocks import PositionCode, SelfAttention
-from tests.small import small_trials
+from tests.small import accuracy, fold_windows, small_trials
 
 #: Sums over the layers of the authors' implementations, and the fewest samples of a window.
 PUBLISHED = {
@@ -28,7 +30,10 @@ def network(name, n_chans=64, n_times=128, n_outputs=2, sfreq=128.0, **settings)
         channels = small_trials(montage="biosemi64")[0].channels
         settings.setdefault("positions", [channel.position for channel in channels[:n_chans]])
     torch.manual_seed(0)
-    return getattr(models, name)(n_chans=n_chans, n_times=n_times, n_outputs=n_outputs, sfreq=sfreq, **settings)
+    module = getattr(models, name)(n_chans=n_chans, n_times=n_times, n_outputs=n_outputs, sfreq=sfreq, **settings)
+    # AADNet's starts at zero, which would make any test of its logits pass.
+    module.output.reset_parameters()
+    return module
 
 
 def noise(module, n_windows=4):
@@ -100,3 +105,57 @@ def test_for_aadnet_an_absent_talker_is_as_if_there_were_no_such_class():
     windows = noise(three)
     windows[:, -1] = 0
     torch.testing.assert_close(three(windows).softmax(dim=1)[:, :2], two(windows[:, :-1]).softmax(dim=1))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "model, settings",
+    [
+        ("eegnet", {"trainer.max_epochs": 16}),
+        ("darnet", {"trainer.max_epochs": 5}),
+        ("dbpnet", {"trainer.max_epochs": 3, "model.batch_size": 8}),
+        ("listennet", {"trainer.max_epochs": 6, "model.batch_size": 8}),
+        ("swim_cnn", {"trainer.max_epochs": 10}),
+        ("aadnet", {"trainer.max_epochs": 8, "model.lr": 3e-3, "window_s": 2, "train_overlap": 0.8}),
+    ],
+)
+def test_each_learns_an_easy_study(model, settings):
+    trials = small_trials(trial_s=30, attention=3, tracking=10 if model == "aadnet" else 1, gaze=0, fingerprint=0)
+    plan, train, val, test = fold_windows(model, trials, settings | {"trainer.accelerator": "cpu"})
+    assert accuracy(plan.decoder.fit(train, val, 0, plan.fit_context()), test) >= 0.75
+
+
+@pytest.mark.parametrize("model, layer, most", [("eegnet", "filters.3", 1.0), ("listennet", "skip.1", 2.0)])
+def test_training_keeps_the_limits_on_norms(model, layer, most):
+    settings = {"model.lr": 1.0, "trainer.max_epochs": 1, "model.batch_size": 8}
+    plan, train, val, _ = fold_windows(model, small_trials(trial_s=8), settings)
+    state = plan.decoder.fit(train, val, 0, plan.fit_context()).get_state()
+    norms = [np.linalg.norm(w.reshape(len(w), -1), axis=1) for w in (state[f"{layer}.weight"], state["output.weight"])]
+    assert [norm.max() for norm in norms] == pytest.approx([most, most / 4], rel=1e-4)
+
+
+def test_swims_second_head_learns_the_subjects_and_changes_the_first():
+    states = []
+    for weight in (0, 0.05):
+        settings = {"model.subject_weight": weight, "trainer.max_epochs": 1}
+        plan, train, val, _ = fold_windows("swim_cnn", small_trials(n_subjects=3), settings)
+        states.append(plan.decoder.fit(train, val, 0, plan.fit_context()).get_state())
+    assert states[1]["subject_head"].shape == (3, 65) and states[1]["subject_head"].any()
+    assert not np.array_equal(*(state["hidden.0.weight"] for state in states))
+
+
+def test_aadnet_ignores_the_envelopes_unit():
+    _, train, _, _ = fold_windows("aadnet", small_trials())
+    windows, found = noise(network("AADNet", n_chans=16)), []
+    for unit in (1.0, 1e-5):
+        module = network("AADNet", n_chans=16).eval()
+        pieces = [replace(p, signal=replace(p.signal, speech=unit * p.signal.speech)) for p in train.pieces]
+        module.prepare(replace(train, pieces=pieces))
+        found.append(module(torch.cat([windows[:, :16], unit * windows[:, 16:]], dim=1)))
+    torch.testing.assert_close(*found, atol=1e-4, rtol=0)
+
+
+def test_aadnet_refuses_data_without_envelopes_by_name(tmp_path):
+    trials = [replace(trial, load_speech=None, speech_labels=()) for trial in small_trials()]
+    with pytest.raises(UserError, match="model=aadnet needs every talker's speech"):
+        saad_dl.train("aadnet", trials, output_dir=tmp_path)
