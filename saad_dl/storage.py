@@ -120,4 +120,4 @@ def unchanged(path: Path, content: str, hash_of: Callable[[Path], str] = file_di
         yield
     finally:
         if not path.exists() or hash_of(path) != content:
-            raise UserError(f"{path} was changed or removed while it was in use. Run again.")
+            raise UserError(f"{path} changed while it was in use. Run again.")

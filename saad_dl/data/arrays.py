@@ -3,7 +3,7 @@
 import logging
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import astuple, replace
+from dataclasses import MISSING, astuple, fields, replace
 from functools import partial
 from numbers import Real
 from typing import Any
@@ -11,8 +11,10 @@ from typing import Any
 import numpy as np
 
 from saad_dl.data.io.channels import channel_kinds, kept_channels
-from saad_dl.data.io.markers import EventLabels, annotations_of, bad_spans, markers_found, triggers_of
+from saad_dl.data.io.epochs import epoch_table
+from saad_dl.data.io.markers import EventLabels, annotations_of, triggers_of, with_flaws
 from saad_dl.data.io.raw import channels_of_raw
+from saad_dl.data.screening import VOLTS, in_volts
 from saad_dl.data.trial import (
     Channel,
     ChannelKind,
@@ -20,19 +22,19 @@ from saad_dl.data.trial import (
     Stretch,
     Trial,
     checked_stretches,
-    cut_out,
     labelled_s,
     listed,
     normalise_label,
     sample_range,
 )
-from saad_dl.errors import UserError, check_choice
+from saad_dl.errors import UserError, check_choice, suggestion
 from saad_dl.storage import array_digest, digest
 
 logger = logging.getLogger(__name__)
 
-_VOLTS = {"V": 1.0, "mV": 1e-3, "uV": 1e-6, "µV": 1e-6}
 _LAYOUT = "(n_channels, n_times)"
+_METADATA = [field.name for field in fields(Trial) if field.default is not MISSING]
+_KEYWORDS = (*_METADATA, "label", "stretches", "ch_names", "subject", "name", "speech", "unit", "kinds", "positions")
 
 
 def _numbers(name: str, values: Any) -> np.ndarray:
@@ -96,10 +98,14 @@ def _trial(
     stretches: tuple[Stretch, ...],
     subject: object,
     name: object,
-    **metadata: Any,
+    metadata: Mapping[str, Any],
 ) -> Trial:
+    if unknown := [key for key in metadata if key not in _METADATA]:
+        raise UserError(
+            f"{unknown[0]} is neither an argument nor a field of Trial to set.{suggestion(unknown[0], _KEYWORDS)} "
+            f"Fields: {', '.join(_METADATA)}."
+        )
     content = array_digest(signal, typed=False)
-    metadata.setdefault("dataset", "arrays")
     return Trial(
         subject=str(subject),
         name=f"trial-{content[:8]}" if name is None else str(name),
@@ -109,7 +115,7 @@ def _trial(
         stretches=stretches,
         fingerprint=digest("array", content, sfreq, [astuple(channel) for channel in channels]),
         load_signal=partial(np.array, signal),
-        **metadata,
+        **{"dataset": "arrays", **metadata},
     )
 
 
@@ -156,7 +162,7 @@ def trial_from_array(
         Per channel, overruling the names: "eeg", "eog", "mastoid" or None to leave it out; and
         `(n_channels, 3)` in head coordinates.
     **metadata
-        Further fields of `Trial`, such as `story`, `speaker` and `condition`.
+        Further fields of `Trial`, such as `story`, `speaker`, `condition` and `seams_s`.
 
     Returns
     -------
@@ -164,7 +170,7 @@ def trial_from_array(
         `load_signal()` gives `(n_channels, n_times)` in volts.
     """
     signal, sfreq = _numbers("eeg", eeg), _rate("sfreq", sfreq)
-    check_choice("unit", unit, _VOLTS)
+    check_choice("unit", unit, VOLTS)
     if signal.ndim != 2 or not signal.size:
         raise UserError(f"eeg has shape {signal.shape}, but must be {_LAYOUT}: one trial, and not empty.")
     if len(signal) > signal.shape[1] if ch_names is None else len(signal) != len(ch_names):
@@ -194,7 +200,7 @@ def trial_from_array(
     if speech:
         rate = sfreq if speech_sfreq is None else _rate("speech_sfreq", speech_sfreq)
         metadata |= _speech_fields(speech, rate, checked[-1].stop_s)
-    return _trial(signal[rows] * _VOLTS[unit], sfreq, channels, checked, subject, name, **metadata)
+    return _trial(signal[rows] * VOLTS[unit], sfreq, channels, checked, subject, name, metadata)
 
 
 def trials_from_raw(
@@ -205,16 +211,18 @@ def trials_from_raw(
     name: str | None = None,
     duration_s: float | str | None = None,
     trial_per_event: bool = False,
+    trigger_mask: int | None = None,
+    unit: str | None = None,
     **metadata: Any,
 ) -> list[Trial]:
-    """Make trials from an MNE Raw, without its bad channels and `BAD_` times.
+    """Make trials from an MNE Raw, with its seams and without its bad channels and `BAD_` times.
 
     Parameters
     ----------
     raw : mne.io.Raw
         It is left as it is.
-    events, duration_s
-        Map annotations or trigger codes to labels, as for `read_recordings`.
+    events, duration_s, trigger_mask, unit
+        As for `read_recordings`; `events` maps annotations or trigger codes to labels.
     subject, name
         They identify the trial. The name is by default taken from a hash of the signal.
     trial_per_event
@@ -228,25 +236,25 @@ def trials_from_raw(
     list of Trial
         Times are seconds from the Raw's first sample. `load_signal()` gives `(n_channels, n_times)` in volts.
     """
-    labels, sfreq = EventLabels(events, duration_s), float(raw.info["sfreq"])
+    labels, sfreq = EventLabels(events, duration_s, trigger_mask), float(raw.info["sfreq"])
     channels, rows = channels_of_raw(raw)
     annotations = annotations_of(raw)
-    markers = annotations if labels.match(annotations) else annotations + triggers_of(raw)
+    markers = labels.markers(annotations, partial(triggers_of, raw))
+    labels.check_found((marker.text for marker in markers), "events: the recording has no marker")
     stretches = labels.stretches(labels.match(markers), int(raw.n_times), sfreq, name or "The recording")
     if not stretches:
-        found = markers_found(marker.text for marker in markers)
-        raise UserError(f"events: the recording has no marker {listed(labels.labels)}. {found}")
+        raise UserError(f"events: the markers {listed(labels.labels)} label no time within the recording.")
     _report_left_out(raw.ch_names, rows)
-    trials, spans = [], bad_spans(annotations)
+    trials = []
     for number, own in enumerate([(one,) for one in stretches] if trial_per_event else [stretches], 1):
-        if good := cut_out(own, spans):
-            start, stop = sample_range(own, sfreq, raw.n_times) if trial_per_event else (0, raw.n_times)
-            signal = np.array(raw.get_data(picks=rows, start=start, stop=stop, verbose="error"))
-            own_name = f"{name}-{number}" if name and trial_per_event else name
-            trials.append(_trial(signal, sfreq, channels, good, subject, own_name, first_s=start / sfreq, **metadata))
+        start, stop = sample_range(own, sfreq, raw.n_times) if trial_per_event else (0, raw.n_times)
+        signal = np.array(raw.get_data(picks=rows, start=start, stop=stop, verbose="error"))
+        own_name = f"{name}-{number}" if name and trial_per_event else name
+        trial = _trial(signal, sfreq, channels, own, subject, own_name, metadata | {"first_s": start / sfreq})
+        trials.append(with_flaws(trial, annotations))
     if (lost_s := labelled_s(stretches) - sum(labelled_s(trial.stretches) for trial in trials)) > 1e-6:
         logger.warning(f"{lost_s:.1f} s under BAD_ annotations were left out.")
-    return trials
+    return in_volts([trial for trial in trials if trial.stretches], unit)
 
 
 def trials_from_epochs(
@@ -255,6 +263,7 @@ def trials_from_epochs(
     subject: str | int = "1",
     *,
     name: str = "epoch",
+    unit: str | None = None,
     **metadata: Any,
 ) -> list[Trial]:
     """Make one trial from each of MNE's epochs, labelled from its event onwards: a baseline has no label.
@@ -264,10 +273,12 @@ def trials_from_epochs(
     epochs : mne.Epochs
         They are left as they are.
     events
-        Maps event names or codes to labels, and leaves other epochs out. By default the names in
+        Maps event names, their tags or their codes to labels, and leaves other epochs out. By default the names in
         `epochs.event_id` are the labels.
     subject, name
         The subject's trials are called `<name>-1`, `<name>-2`, ...
+    unit
+        As for `read_recordings`.
     **metadata
         Further fields of `Trial`. The columns `story`, `speaker` and `condition` of `epochs.metadata` are
         taken over too.
@@ -277,31 +288,17 @@ def trials_from_epochs(
     list of Trial
         Times are seconds from each epoch's first sample. `load_signal()` gives `(n_channels, n_times)` in volts.
     """
-    import mne
-
     channels, rows = channels_of_raw(epochs)
     _report_left_out(epochs.ch_names, rows)
     # Loading drops rejected epochs, so it must come before the events are read, and not on the user's object.
     epochs = epochs if epochs.preload else epochs.copy().drop_bad(verbose="error")
     signals, sfreq = epochs.get_data(picks=rows, verbose="error"), float(epochs.info["sfreq"])
-    texts = {code: text for text, code in epochs.event_id.items()}
-    labels = EventLabels({text: text for text in epochs.event_id} if events is None else events)
-    last_s = len(epochs.times) / sfreq
-    start_s = round(-float(epochs.tmin), 9) if epochs.tmin < 0 < epochs.tmax else 0.0
-    trials, onsets = [], []
-    for index, (onset, _, code) in enumerate(epochs.events):
-        key = labels.key_of(texts[code]) or labels.key_of(str(code))
-        if key is None or (label := labels.labels[key]) is None:
-            continue
-        known = {} if epochs.metadata is None else epochs.metadata.iloc[index].dropna()
-        own = {column: str(known[column]) for column in ("story", "speaker", "condition") if column in known}
-        stretches, signal = (Stretch(start_s, last_s, label),), np.array(signals[index])
-        trials.append(_trial(signal, sfreq, channels, stretches, subject, f"{name}-{index + 1}", **own | metadata))
-        onsets.append(onset)
+    table = epoch_table(epochs)
+    labels = EventLabels({names[0]: names[0] for names in table.names} if events is None else events)
+    trials = []
+    for n, label in table.labels(labels).items():
+        stretches, own = (Stretch(table.start_s, table.n_times / sfreq, label),), table.fields[n] | metadata
+        trials.append(_trial(np.array(signals[n]), sfreq, channels, stretches, subject, f"{name}-{n + 1}", own))
     if not trials:
         raise UserError(f"events: no epoch is {listed(labels.labels)}. Epochs found: {listed(epochs.event_id)}.")
-    # The events of an EpochsArray are mere numbering.
-    too_close = np.diff(np.sort(onsets)) < round((last_s - start_s) * sfreq) - 1
-    if too_close.any() and not isinstance(epochs, mne.EpochsArray):
-        logger.warning("Epochs overlap in time, so training and test trials can share samples; cut them shorter.")
-    return trials
+    return in_volts(trials, unit)

@@ -1,6 +1,9 @@
 """Any EEG data set in BIDS: its recordings and tables, and trials labelled by a column of `events.tsv`."""
 
+import logging
 import re
+import shutil
+import tempfile
 import warnings
 from bisect import bisect_right
 from collections.abc import Mapping, Sequence
@@ -14,23 +17,37 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from saad_dl.data import release
-from saad_dl.data.io.raw import channels_of_raw, open_recording, recording_digest
+from saad_dl.data.io.channels import name_key
+from saad_dl.data.io.markers import (
+    Marker,
+    annotations_of,
+    checked_mask,
+    is_instant,
+    is_seam,
+    mask_advice,
+    masked,
+    plain_text,
+    with_flaws,
+)
+from saad_dl.data.io.pauses import wall_clock
+from saad_dl.data.io.raw import channels_of_raw, load_samples, read_from, recording_digest
 from saad_dl.data.io.tables import TableKind, cell_value, heading_key, parse_number, read_cells, typed_label
 from saad_dl.data.release import READER_VERSION, Notes, Subjects
+from saad_dl.data.screening import in_volts
 from saad_dl.data.trial import (
     Channel,
     Speech,
     Stretch,
     Trial,
+    labelled_s,
     listed,
     natural_key,
     normalise_label,
-    outside,
     pick_subjects,
 )
 from saad_dl.errors import UserError, check_choice, check_number, import_extra, suggestion
 from saad_dl.progress import track
-from saad_dl.storage import digest
+from saad_dl.storage import cached_json, digest
 
 MAX_TABLE_BYTES = 50 * 2**20
 _TABLE = TableKind(2_000_000, MAX_TABLE_BYTES, "Keep the rows you need.")
@@ -39,6 +56,12 @@ _BIDS_COLUMNS = {
 }
 
 _RECORDING_SUFFIXES = (".vhdr", ".edf", ".bdf", ".set", ".fif")
+_CHANNEL_TYPES = {"EEG": "eeg", "EOG": "eog", "HEOG": "eog", "VEOG": "eog", "TRIG": "stim"}
+_CHANNEL_TYPES |= dict.fromkeys(("ECG", "EMG", "RESP", "GSR", "TEMP", "SEEG", "ECOG", "DBS", "PUPIL", "EYEGAZE"), "bio")
+# A recording can be broken off early, but events that reach this many times as far are in another unit.
+_FURTHEST_OVERHANG = 10
+# Raise this when the same file would give other annotations.
+_VERSION = 1
 
 
 def find_root(folder: Path) -> Path:
@@ -125,9 +148,11 @@ class Recording:
     content: str
 
     @classmethod
-    def of(cls, subject: str, path: Path, raw: Any, channels: Sequence[Channel], rows: Sequence[int]) -> "Recording":
-        """Describe an MNE Raw that was opened from `path`."""
-        sfreq, content = float(raw.info["sfreq"]), recording_digest(path)
+    def of(
+        cls, subject: str, path: Path, raw: Any, channels: Sequence[Channel], rows: Sequence[int], content: str = ""
+    ) -> "Recording":
+        """Describe an MNE Raw that was opened from `path`, when its `recording_digest` was `content`."""
+        sfreq, content = float(raw.info["sfreq"]), content or recording_digest(path)
         return cls(subject, path, sfreq, int(raw.n_times), tuple(channels), tuple(rows), content)
 
     def trial(self, name: str, start: int, stop: int, **fields: Any) -> Trial:
@@ -140,15 +165,11 @@ class Recording:
             n_times=stop - start,
             channels=self.channels,
             fingerprint=digest("bids", READER_VERSION, self.content, start, stop, self.rows, names),
-            load_signal=partial(_load_signal, self.path, self.rows, start, stop),
+            load_signal=partial(load_samples, self.path, self.content, self.rows, start, stop),
             first_s=start / self.sfreq,
             origin=str(self.path),
             **fields,
         )
-
-
-def _load_signal(path: Path, rows: tuple[int, ...], start: int, stop: int) -> np.ndarray:
-    return np.asarray(open_recording(path).get_data(picks=list(rows), start=start, stop=stop, verbose="error"))
 
 
 @dataclass(frozen=True)
@@ -162,11 +183,22 @@ class _Columns:
     described: dict[str, str]
     azimuth: str | None
     audio: dict[str, str]
+    mask: int | None
 
     @property
     def required(self) -> list[str]:
         named = [self.label, *self.described.values(), self.azimuth, *self.audio.values()]
         return ["onset", *filter(None, named), *({self.trial_by} - {"event", "file"})]
+
+
+class _Row(NamedTuple):
+    """A row of an events table, with the class that it starts or the seam or bad time that it marks."""
+
+    onset_s: float
+    duration_s: float
+    label: str | None
+    flaw: str | None
+    cells: dict[str, str]
 
 
 class _Event(NamedTuple):
@@ -193,8 +225,10 @@ def read_bids(
     condition_column: str | None = None,
     azimuth_column: str | None = None,
     audio_columns: Mapping[Any, str] | None = None,
+    trigger_mask: int | str | None = None,
+    unit: str | None = None,
 ) -> list[Trial]:
-    """Read a BIDS data set with mne-bids. Times are on the clock of each recording.
+    """Read a BIDS data set. Times are on the clock of each recording.
 
     Parameters
     ----------
@@ -209,8 +243,8 @@ def read_bids(
     labels
         The class of each value of `label_column`; other rows are unlabelled. By default each is a class.
     duration_s
-        The seconds that every labelled event lasts. By default the `duration` column says; where that is 0 or
-        blank, an event lasts until the next one, or the end of the recording.
+        The seconds that every labelled event lasts. By default the `duration` column says; where that is blank or
+        at most a sample, an event lasts until the next one, or the end of the recording.
     trial_by
         What makes one trial: each labelled "event", each "file", or the rows that agree in this column.
     audio_columns
@@ -218,6 +252,8 @@ def read_bids(
         trial's rows that names it.
     story_column, speaker_column, condition_column, azimuth_column
         The columns that describe the attended talker. Azimuths are in degrees, negative to the left.
+    trigger_mask, unit
+        As for `read_recordings`. The mask applies to the codes in `label_column`.
 
     Returns
     -------
@@ -239,6 +275,7 @@ def read_bids(
         described={field: str(column) for field, column in described.items() if column},
         azimuth=azimuth_column,
         audio={normalise_label(label): str(name) for label, name in _pairs("data.audio_columns", audio_columns)},
+        mask=checked_mask(trigger_mask),
     )
     found = find_recordings(folder)
     if not found:
@@ -260,14 +297,17 @@ def read_bids(
             trials += _read_recording(path, folder, table, columns, notes)
         else:
             notes.add("recordings without labelled events were left out", path.name)
+    advice = mask_advice(values, classes, lambda value: _value_key(masked(value, columns.mask)) in classes)
     if not trials:
-        raise _no_labels(paths, folder, columns, values)
-    for value in sorted(set(classes) - set(map(_value_key, values))):
+        raise UserError(f"{_no_labels(paths, folder, columns, values)} {advice}".strip())
+    if advice:
+        logging.getLogger(__name__).warning(advice)
+    for value in set(classes) - {_value_key(masked(value, columns.mask)) for value in values}:
         notes.add("some values in data.labels occur in no events table", value)
-    for subject in sorted(set(picked) - {trial.subject for trial in trials}, key=natural_key):
+    for subject in set(picked) - {trial.subject for trial in trials}:
         notes.add("subjects without trials were left out", subject)
     notes.log()
-    return trials
+    return in_volts(trials, unit)
 
 
 def _resolve_root(root: str | Path | None) -> Path:
@@ -303,15 +343,24 @@ def _having(paths: list[Path], entity: str, key: str, wanted: str | int | None) 
     return kept
 
 
-def _is_bad(text: str) -> bool:
-    return text.lower().startswith("bad_") or text.lower() == "bad"
+def _is_flaw(text: str) -> bool:
+    """Whether a value marks a seam or bad time. Unlike an annotation, a value such as `badger` does not."""
+    return is_seam(text) or bool(re.match(r"bad(?:$|[_ ])", plain_text(text)))
 
 
 def _label(row: dict[str, str], columns: _Columns) -> str | None:
-    value = row[columns.label]
+    value = masked(row[columns.label], columns.mask)
+    if columns.label != "trial_type" and _is_flaw(row.get("trial_type", "")):
+        return None
     if columns.labels is not None:
         return columns.labels.get(_value_key(value))
-    return typed_label(value) if value and not _is_bad(value) else None
+    return typed_label(value) if value and not _is_flaw(value) else None
+
+
+def _flaw(row: dict[str, str], columns: _Columns) -> str | None:
+    """The seam or bad time that a row marks. EEGLAB's exporter writes an event's type under `value`."""
+    texts = (row.get(column, "") for column in ("trial_type", columns.label, "value", "event_type"))
+    return None if _label(row, columns) else next(filter(_is_flaw, texts), None)
 
 
 def _no_labels(paths: Sequence[Path], root: Path, columns: _Columns, values: set[str]) -> UserError:
@@ -331,44 +380,109 @@ def _no_labels(paths: Sequence[Path], root: Path, columns: _Columns, values: set
     )
 
 
-def _open(path: Path, root: Path, notes: Notes) -> tuple[Recording, list[tuple[float, float]]]:
-    """A recording with the channel types, bad marks and positions of its sidecars, and its bad times."""
-    mne_bids = import_extra("mne_bids", "bids", "data=bids")
-    plain = open_recording(path)
-    try:
-        with warnings.catch_warnings(action="ignore"):
-            bids_path = mne_bids.get_bids_path_from_fname(path, check=False, verbose="error").update(root=root)
-            raw = mne_bids.read_raw_bids(bids_path, verbose="error")
-        channels, rows = channels_of_raw(raw)
-    except Exception as error:
-        raise UserError(
-            f"Cannot read {path} with its sidecar files: {' '.join(str(error).split())[:300].rstrip('.')}. "
-            "The BIDS validator shows what to mend."
-        ) from error
-    for name in raw.info["bads"]:
-        notes.add("channels marked bad were left out", name)
-    bad_times = [
-        (note["onset"] - source.first_time, note["onset"] - source.first_time + note["duration"])
-        for source in (plain, raw)
-        for note in source.annotations
-        if _is_bad(note["description"])
+def _describe_channels(info: Any, path: Path, root: Path) -> None:
+    """Give `info` the types and bad marks of a recording's channels.tsv."""
+    rows = read_tsv(table, ["name"]) if (table := find_table(path, root, "channels")) else []
+    names = {name_key(name): name for name in info.ch_names}
+    own = [(row["name"] if row["name"] in info.ch_names else names.get(name_key(row["name"])), row) for row in rows]
+    if len(rows) == len(info.ch_names) and (strange := [row["name"] for name, row in own if name is None]):
+        raise UserError(f"{table} names {listed(strange)}, which {path.name} lacks. Give both the same names.")
+    types = {name: _CHANNEL_TYPES.get(row["type"].upper(), "misc") for name, row in own if name and "type" in row}
+    info.set_channel_types(types, on_unit_change="ignore", verbose="error")
+    if rows and "status" in rows[0]:
+        info["bads"] = [name for name, row in own if name and row["status"].lower() == "bad"]
+
+
+def _place_channels(info: Any, path: Path, root: Path) -> None:
+    """Give `info` the positions of a recording's electrodes.tsv, if it has one.
+
+    mne-bids knows the coordinate systems, but only reads whole recordings with all their tables, and is strict
+    about those. So it gets an empty recording in a folder of its own, beside the positions alone.
+    """
+    import mne
+
+    mne_bids, inner = import_extra("mne_bids", "bids", "data=bids"), path.relative_to(root)
+    sidecars = [
+        sidecar
+        for folder in inner.parents
+        for pattern in ("*electrodes.tsv", "*coordsystem.json")
+        for sidecar in (root / folder).glob(pattern)
     ]
-    return Recording.of(path.relative_to(root).parts[0], path, raw, channels, rows), bad_times
+    if not sidecars:
+        return
+    with tempfile.TemporaryDirectory() as folder, warnings.catch_warnings(action="ignore"), mne.use_log_level("error"):
+        stand_in = Path(folder, inner).with_suffix(".fif")
+        stand_in.parent.mkdir(parents=True)
+        bare = mne.create_info(info.ch_names, info["sfreq"], info.get_channel_types())
+        mne.io.RawArray(np.zeros((len(info.ch_names), 1)), bare).save(stand_in)
+        try:
+            for sidecar in sidecars:
+                shutil.copyfile(sidecar, Path(folder, sidecar.relative_to(root)))
+            placed = mne_bids.read_raw_bids(
+                mne_bids.get_bids_path_from_fname(stand_in, check=False).update(root=folder)
+            )
+        except Exception as error:
+            cause = " ".join(str(error).replace(folder, str(root)).split())[:300].rstrip(".")
+            raise UserError(
+                f"Cannot read the electrodes.tsv and coordsystem.json of {path}: {cause}. "
+                "The BIDS validator shows what to mend."
+            ) from error
+    for own, found, kind in zip(info["chs"], placed.info["chs"], info.get_channel_types(), strict=True):
+        if placed.info["dig"] and kind == "eeg":
+            own["loc"] = found["loc"]
 
 
-def _events(table: Path, recording: Recording, columns: _Columns, notes: Notes) -> list[_Event]:
-    rows = read_tsv(table, columns.required)
-    timed = [(number_in(row, "onset", table), row) for row in rows if not _is_bad(row.get("trial_type", ""))]
-    onsets = sorted(onset_s for onset_s, _ in timed if onset_s is not None)
-    events = []
-    for onset_s, row in timed:
-        if not (label := _label(row, columns)):
-            continue
-        duration_s = columns.duration_s or number_in(row, "duration", table)
-        if onset_s is None or (duration_s or 0) < 0:
+def _open(path: Path, root: Path, notes: Notes) -> tuple[Recording, list[Marker]]:
+    """A recording with the channel types, bad marks and positions of its sidecars, and its own annotations."""
+    content = recording_digest(path)
+    raw = read_from(path, content, lambda raw: raw)
+    markers = cached_json(digest("annotations", _VERSION, content), partial(read_from, path, content, annotations_of))
+    info = raw.info.copy()
+    _describe_channels(info, path, root)
+    _place_channels(info, path, root)
+    for name in info["bads"]:
+        notes.add("channels marked bad were left out", name)
+    try:
+        channels, rows = channels_of_raw(info)
+    except UserError as error:
+        raise UserError(f"{path}: {error}") from error
+    subject = path.relative_to(root).parts[0]
+    return Recording.of(subject, path, raw, channels, rows, content), [Marker(*marker) for marker in markers]
+
+
+def _timed_rows(table: Path, recording: Recording, columns: _Columns, notes: Notes) -> list[_Row]:
+    """The rows that have an onset, on the clock of the recording's samples."""
+    rows = []
+    for row in read_tsv(table, columns.required):
+        label, flaw, onset_s = _label(row, columns), _flaw(row, columns), number_in(row, "onset", table)
+        is_needed = flaw or (label and not columns.duration_s)
+        duration_s = (number_in(row, "duration", table) or 0.0) if is_needed else 0.0
+        if label and (onset_s is None or duration_s < 0):
             raise UserError(f"{table}: a '{label}' event has no onset or a negative duration. Mend that row.")
-        if duration_s:
-            stop_s = onset_s + duration_s
+        if onset_s is not None:
+            rows.append(_Row(onset_s, max(duration_s, 0.0), label, flaw, row))
+    # A program that lists the seams has joined the samples, and gives their times.
+    if (clock := wall_clock(recording.path)) and not any(is_seam(row.flaw or "") for row in rows):
+        notes.add("times in events.tsv were taken to include the pauses of EDF+D files", table.name)
+        rows = [_Row(*clock.moved(row.onset_s, row.duration_s), row.label, row.flaw, row.cells) for row in rows]
+    last_s = recording.n_times / recording.sfreq
+    reach = max(row.onset_s + row.duration_s for row in rows if row.label)
+    if reach > _FURTHEST_OVERHANG * last_s:
+        raise UserError(
+            f"{table}: its events reach to {reach:.10g}, but {recording.path.name} lasts {last_s:g} s. BIDS gives "
+            f"onset and duration in seconds; divide milliseconds by 1000, and samples by {recording.sfreq:g}."
+        )
+    return rows
+
+
+def _events(rows: Sequence[_Row], table: Path, recording: Recording, columns: _Columns, notes: Notes) -> list[_Event]:
+    onsets = sorted(row.onset_s for row in rows if not row.flaw)
+    events = []
+    for onset_s, duration_s, label, _, row in rows:
+        if not label:
+            continue
+        if columns.duration_s or not is_instant(duration_s, recording.sfreq):
+            stop_s = onset_s + (columns.duration_s or duration_s)
         else:
             notes.add("events without a duration last until the next event; data.duration_s sets one", table.name)
             later = bisect_right(onsets, onset_s)
@@ -391,12 +505,14 @@ def _events(table: Path, recording: Recording, columns: _Columns, notes: Notes) 
 
 
 def _read_recording(path: Path, root: Path, table: Path, columns: _Columns, notes: Notes) -> list[Trial]:
-    recording, bad_times = _open(path, root, notes)
-    sfreq = recording.sfreq
-    gaps = sorted((round(start_s * sfreq), round(stop_s * sfreq)) for start_s, stop_s in bad_times)
+    recording, annotations = _open(path, root, notes)
+    sfreq, rows = recording.sfreq, _timed_rows(table, recording, columns, notes)
+    classes = {row.cells[columns.label] for row in rows if row.label}
+    markers = [marker for marker in annotations if marker.text not in classes]
+    markers += [Marker(row.onset_s, row.duration_s, row.flaw) for row in rows if row.flaw]
     stem = "_".join(f"{key}-{value}" for key, value in entities(path).items() if key != "sub") or "eeg"
     groups: dict[str, list[_Event]] = {}
-    for number, event in enumerate(_events(table, recording, columns, notes), start=1):
+    for number, event in enumerate(_events(rows, table, recording, columns, notes), start=1):
         if columns.trial_by in ("event", "file"):
             name = stem if columns.trial_by == "file" else f"{stem}_{number}"
         elif value := event.row[columns.trial_by]:
@@ -406,18 +522,24 @@ def _read_recording(path: Path, root: Path, table: Path, columns: _Columns, note
         groups.setdefault(name, []).append(event)
     trials = []
     for name, events in groups.items():
-        stretches = []
-        for event in events:
-            whole = (max(event.start, 0), event.stop)
-            if (parts := list(outside(*whole, gaps))) != [whole]:
-                notes.add("times marked BAD_ were left unlabelled", path.name)
-            azimuth_deg = number_in(event.row, columns.azimuth, table) if columns.azimuth else None
-            stretches += [Stretch(start / sfreq, stop / sfreq, event.label, azimuth_deg) for start, stop in parts]
-        if not stretches:
-            continue
+        stretches = tuple(
+            Stretch(
+                max(start, 0) / sfreq,
+                stop / sfreq,
+                label,
+                number_in(row, columns.azimuth, table) if columns.azimuth else None,
+            )
+            for start, stop, label, row in events
+        )
         span = (0, recording.n_times) if columns.trial_by == "file" else (max(events[0].start, 0), events[-1].stop)
         fields = _described(events, columns, notes) | _speech(events, sfreq, root, table, columns, notes)
-        trials.append(recording.trial(name, *span, stretches=tuple(stretches), dataset=root.name, **fields))
+        trial = with_flaws(
+            recording.trial(name, *span, stretches=stretches, dataset=root.name, **fields), markers, on_samples=True
+        )
+        if labelled_s(stretches) - labelled_s(trial.stretches) > 1e-6:
+            notes.add("times marked BAD_ were left unlabelled", path.name)
+        if trial.stretches:
+            trials.append(trial)
     return trials
 
 
@@ -442,9 +564,11 @@ def _speech(
                 path = path_inside(root / "stimuli", name, table)
                 played = event.start - started.setdefault(name, event.start)
                 times_s = (event.start / sfreq, event.stop / sfreq, played / sfreq)
-                pieces.append(Speech(label, path, None, *times_s))
-                if path.is_file():
-                    identity.append((label, release.content_digest(path), times_s))
+                pieces.append(
+                    Speech(label, path, None, *times_s, release.content_digest(path) if path.is_file() else "")
+                )
+                if pieces[-1].content:
+                    identity.append((label, pieces[-1].content, times_s))
                 else:
                     notes.add("some trials have no speech, as their audio is missing from stimuli/", name)
     if not pieces or len(identity) < len(pieces):

@@ -13,12 +13,12 @@ from saad_dl.data.bids import Recording, entities, number_in
 from saad_dl.data.io import matlab
 from saad_dl.data.io.channels import canonical_name, make_channels
 from saad_dl.data.io.download import ZENODO_URL, Download, Record
-from saad_dl.data.io.raw import open_recording
+from saad_dl.data.io.raw import read_from, recording_digest
 from saad_dl.data.release import OTHER_SIDE, Notes, Subjects
 from saad_dl.data.trial import Speech, Stretch, Trial, pick_subjects
 from saad_dl.errors import UserError, check_choice
 from saad_dl.progress import track
-from saad_dl.storage import digest
+from saad_dl.storage import digest, unchanged
 
 RECORD = Record("fuglsang", "Fuglsang 2020", 3618205, "CC BY 4.0 (ODbL inside the archive)")
 
@@ -127,7 +127,8 @@ def _table(path: Path, root: Path, kind: str, columns: Sequence[str]) -> tuple[P
 def _open(subject: str, path: Path, root: Path) -> Recording:
     """The role of an EXG input differs between subjects, so it is named after its description."""
     described = {row["name"]: row for row in _table(path, root, "channels", ("name", "description"))[1]}
-    raw = open_recording(path)
+    content = recording_digest(path)
+    raw = read_from(path, content, lambda raw: raw)
     found = {}
     for number, name in enumerate(raw.ch_names):
         row = described.get(name, {})
@@ -141,7 +142,7 @@ def _open(subject: str, path: Path, root: Path) -> Recording:
         elif "eog" in role:
             found[number] = (role, "eog")
     channels = make_channels([name for name, _ in found.values()], [kind for _, kind in found.values()])
-    return Recording.of(subject, path, raw, channels, list(found))
+    return Recording.of(subject, path, raw, channels, list(found), content)
 
 
 def _presentations(rows: Sequence[_Row]) -> Iterator[dict[str, _Row]]:
@@ -222,16 +223,17 @@ def _speech(stimuli: dict[str, str], start_s: float, stop_s: float, root: Path, 
         return {}
     contents = {label: release.content_digest(path) for label, path in paths.items()}
     return {
-        "load_speech": partial(_load_envelopes, paths, start_s, stop_s),
+        "load_speech": partial(_load_envelopes, paths, contents, start_s, stop_s),
         "speech_labels": tuple(paths),
         "speech_fingerprint": digest(contents, start_s, stop_s),
     }
 
 
-def _load_envelopes(paths: dict[str, Path], start_s: float, stop_s: float) -> list[Speech]:
+def _load_envelopes(paths: dict[str, Path], contents: dict[str, str], start_s: float, stop_s: float) -> list[Speech]:
     pieces = []
     for label, path in paths.items():
-        mat = matlab.read_mat(path, ["dat"])
+        with unchanged(path, contents[label], release.content_digest):
+            mat = matlab.read_mat(path, ["dat"])
         with release.expecting(path, RECORD):
             values, times_s = matlab.field(mat, "dat.feat"), matlab.field(mat, "dat.t")
             if not all(isinstance(vector, np.ndarray) and vector.ndim == 1 for vector in (values, times_s)):

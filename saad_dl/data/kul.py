@@ -213,9 +213,6 @@ def _read_subject(
                 stretches=(Stretch(0.0, duration_s, side, _AZIMUTH_DEG[side]),),
                 fingerprint=digest("kul", release.READER_VERSION, content, entry["position"]),
                 load_signal=partial(_load_signal, path, content, entry["position"], columns),
-                load_speech=partial(release.speech_of_wavs, speech, duration_s) if speech else None,
-                speech_labels=tuple(speech),
-                speech_fingerprint=audio.fingerprint(speech),
                 story=story,
                 speaker=speaker,
                 # Whole stories, not parts: the second part of a story goes on from the first.
@@ -225,6 +222,7 @@ def _read_subject(
                 replay_of=original if entry["replay"] and original != name else None,
                 dataset=RECORD.name,
                 origin=str(path),
+                **audio.fields(speech, duration_s),
             )
         )
     return trials

@@ -3,12 +3,11 @@
 import logging
 import os
 import re
-import threading
 import time
 from collections import defaultdict
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
-from functools import lru_cache
+from functools import lru_cache, partial
 from pathlib import Path, PureWindowsPath
 from typing import Any
 
@@ -17,9 +16,11 @@ import numpy as np
 from saad_dl.data.io.channels import channel_kinds, kept_channels
 from saad_dl.data.io.download import Record, data_dir
 from saad_dl.data.io.matlab import LayoutError, read_mat, variable_names
+from saad_dl.data.io.raw import held
+from saad_dl.data.io.raw import release_memory as release_memory
 from saad_dl.data.trial import Channel, Speech, listed, natural_key
 from saad_dl.errors import UserError
-from saad_dl.storage import cached_json, digest, file_digest
+from saad_dl.storage import cached_json, digest, file_digest, unchanged
 
 logger = logging.getLogger(__name__)
 
@@ -31,9 +32,6 @@ OTHER_SIDE = {"left": "right", "right": "left"}
 
 _SETTLED_S = 5
 _PLAUSIBLE_UV = (0.05, 20_000.0)
-
-_held: dict[tuple[str, tuple[str, ...]], dict[str, Any]] = {}
-_held_lock = threading.Lock()
 
 
 class Notes:
@@ -155,31 +153,24 @@ def content_digest(path: Path) -> str:
 def indexed(path: Path, kind: str, record: Record, build: Callable[[str], Any]) -> tuple[str, Any]:
     """A file's content hash and its metadata, which `build(hash)` makes the first time only."""
     content = content_digest(path)
+    checked = unchanged(path, content, content_digest)(build)
     with expecting(path, record):
-        return content, cached_json(digest(kind, READER_VERSION, content), lambda: build(content))
+        return content, cached_json(digest(kind, READER_VERSION, content), lambda: checked(content))
 
 
 def held_mat(path: Path, content: str, variables: tuple[str, ...]) -> dict[str, Any]:
     """A file's variables. They stay in memory until another file is asked for; do not change them."""
-    with _held_lock:
-        if (content, variables) not in _held:
-            _held.clear()
-            if content_digest(path) != content:
-                raise UserError(f"{path} changed while it was in use. Run again.")
-            found = read_mat(path, variables)
-            if missing := [name for name in variables if name not in found]:
-                raise LayoutError(
-                    f"it lacks the variable {' and '.join(missing)} "
-                    f"(found: {', '.join(variable_names(path)) or 'none'})"
-                )
-            _held[content, variables] = found
-        return _held[content, variables]
 
+    @unchanged(path, content, content_digest)
+    def read() -> dict[str, Any]:
+        found = read_mat(path, variables)
+        if missing := [name for name in variables if name not in found]:
+            raise LayoutError(
+                f"it lacks the variable {' and '.join(missing)} (found: {', '.join(variable_names(path)) or 'none'})"
+            )
+        return found
 
-def release_memory() -> None:
-    """Drop the file that is held in memory, once no more signals will be loaded."""
-    with _held_lock:
-        _held.clear()
+    return held((content, variables), read)
 
 
 @lru_cache(maxsize=64)
@@ -223,9 +214,9 @@ def stimulus_name(stored: str) -> str:
     return re.sub(r"(?i)\.wav$", "", PureWindowsPath(stored).name)
 
 
-def speech_of_wavs(by_label: dict[str, Path], duration_s: float) -> list[Speech]:
-    """Audio that starts with the EEG and is cut to its length."""
-    return [Speech(label, path, stop_s=duration_s) for label, path in by_label.items()]
+def speech_of_wavs(by_label: dict[str, Path], duration_s: float, contents: Mapping[Path, str] = {}) -> list[Speech]:
+    """Audio that starts with the EEG and is cut to its length. `contents` holds the files' hashes."""
+    return [Speech(label, path, stop_s=duration_s, content=contents.get(path, "")) for label, path in by_label.items()]
 
 
 class AudioFiles:
@@ -248,3 +239,13 @@ class AudioFiles:
             if path not in self._digests:
                 self._digests[path] = content_digest(path)
         return digest({label: self._digests[path] for label, path in by_label.items()}) if by_label else ""
+
+    def fields(self, by_label: dict[str, Path], duration_s: float) -> dict[str, Any]:
+        """The speech fields of a `Trial` in which these files play from its start."""
+        fingerprint = self.fingerprint(by_label)
+        load = partial(speech_of_wavs, by_label, duration_s, {path: self._digests[path] for path in by_label.values()})
+        return (
+            {"load_speech": load, "speech_labels": tuple(by_label), "speech_fingerprint": fingerprint}
+            if by_label
+            else {}
+        )

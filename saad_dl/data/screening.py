@@ -11,6 +11,7 @@ from dataclasses import asdict, astuple, dataclass, field, replace
 from functools import partial
 from pathlib import Path
 from statistics import median
+from typing import Any
 
 import numpy as np
 
@@ -28,21 +29,25 @@ from saad_dl.data.trial import (
     listed,
     natural_key,
 )
-from saad_dl.errors import UserError
+from saad_dl.errors import UserError, check_choice
 from saad_dl.progress import track
 from saad_dl.storage import array_digest, cached_json, digest, file_digest
 
 logger = logging.getLogger(__name__)
 
 # Raise this when the same signal would give other findings.
-_VERSION = 1
+_VERSION = 2
 _FLAT_SHARE = 1e-4
 _MIN_DROPOUT_S = 1.0
 Runs = list[list[int]]
 _CAP_ORDER = {name: row for row, name in enumerate(BIOSEMI_64)}
 _ENOUGH_COMMON = 8
-# Scalp signals spread by microvolts, or by millivolts when they drift.
-_PLAUSIBLE_SPREAD_V = (1e-9, 0.1)
+_FAINT_SHARE = 0.03
+# A jump of this many amplitudes is the electrodes' offset, not EEG.
+_STEP = 5
+VOLTS = {"V": 1.0, "mV": 1e-3, "uV": 1e-6, "µV": 1e-6, "μV": 1e-6}
+# Within a second, scalp signals spread by some microvolts, or by hundreds where they hold the mains.
+_PLAUSIBLE_V, _TYPICAL_V = (1e-7, 2e-3), 2e-5
 
 
 @dataclass(frozen=True)
@@ -61,6 +66,12 @@ class Faults:
         Runs of a second or more in which no EEG channel changes.
     spread
         The median standard deviation of the EEG channels.
+    amplitude
+        The same within a typical second, so without drift and artifacts.
+    faint
+        Channels that are not flat, but have under 3% of that amplitude.
+    steps
+        The samples at the edges of dropouts, NaN runs and final padding at which most channels jump.
     """
 
     flat: list[int] = field(default_factory=list)
@@ -68,10 +79,33 @@ class Faults:
     gaps: list[tuple[int, Runs]] = field(default_factory=list)
     dropouts: Runs = field(default_factory=list)
     spread: float = 1e-5
+    amplitude: float = 1e-5
+    faint: list[int] = field(default_factory=list)
+    steps: list[int] = field(default_factory=list)
 
 
 def _runs(mask: np.ndarray) -> Runs:
     return np.flatnonzero(np.diff(mask, prepend=False, append=False)).reshape(-1, 2).tolist()
+
+
+def _amplitudes(signal: np.ndarray, sfreq: float) -> np.ndarray:
+    """Each channel's median standard deviation over up to 25 seconds in which it changes; zero if it never does."""
+    length = min(max(round(sfreq), 2), signal.shape[1])
+    starts = np.unique(np.linspace(0, signal.shape[1] - length, 25).astype(int))
+    seconds = signal[:, starts[:, None] + np.arange(length)].astype(float)
+    with np.errstate(all="ignore"):
+        deviations = np.ma.masked_invalid((seconds - seconds[..., :1]).std(axis=-1))
+    return np.ma.median(np.ma.masked_equal(deviations, 0), axis=1).filled(0)
+
+
+def _steps(eeg: np.ndarray, holes: Runs, amplitude: float) -> list[int]:
+    """The edges of those holes across which, or into which, the signal jumps."""
+    steps = []
+    for start, stop in holes:
+        around = np.ma.masked_invalid(eeg[:, np.clip([start - 1, start, stop - 1, stop], 0, eeg.shape[1] - 1)])
+        if np.median(around.ptp(axis=1).filled(0)) > _STEP * amplitude:
+            steps += [start, stop]
+    return steps
 
 
 def _inspect(trial: Trial) -> Faults:
@@ -98,14 +132,20 @@ def _inspect(trial: Trial) -> Faults:
     spread = float(np.median(live)) if live.size else 0.0
     flat = ~missing & (spreads <= _FLAT_SHARE * spread)
     gappy = np.flatnonzero(~missing & ~flat & ~finite.all(axis=1))
+    frozen = [[start, stop + 1] for start, stop in _runs(~changes)]
+    dropouts = [run for run in frozen if run[1] - run[0] >= _MIN_DROPOUT_S * trial.sfreq]
+    holes = dropouts + _runs(~finite[is_eeg].any(axis=0)) + [run for run in frozen[-1:] if run[1] == trial.n_times]
+    amplitudes, usable = _amplitudes(signal, trial.sfreq), is_eeg & ~missing & ~flat
+    amplitude = float(np.median(amplitudes[usable])) if usable.any() else 0.0
     return Faults(
         flat=np.flatnonzero(flat).tolist(),
         missing=np.flatnonzero(missing).tolist(),
         gaps=[(int(row), _runs(~finite[row])) for row in gappy],
-        dropouts=[
-            [start, stop + 1] for start, stop in _runs(~changes) if stop + 1 - start >= _MIN_DROPOUT_S * trial.sfreq
-        ],
+        dropouts=dropouts,
         spread=spread,
+        amplitude=amplitude or spread,
+        faint=np.flatnonzero(~missing & ~flat & (amplitudes > 0) & (amplitudes < _FAINT_SHARE * amplitude)).tolist(),
+        steps=_steps(signal[usable], holes, amplitude) if holes and amplitude else [],
     )
 
 
@@ -113,9 +153,55 @@ def find_faults(trial: Trial) -> Faults:
     """Inspect a trial's signal, or recall the findings. Simulated trials have none and are not loaded."""
     if trial.simulated:
         return Faults()
+    if not trial.fingerprint:
+        return _inspect(trial)
     kinds = [channel.kind for channel in trial.channels]
     key = digest("faults", _VERSION, trial.fingerprint, kinds, int(trial.n_times), float(trial.sfreq))
     return Faults(**cached_json(key, lambda: asdict(_inspect(trial))))
+
+
+def with_steps(trial: Trial, faults: Faults) -> Trial:
+    """The trial with seams where its signal jumps into or across a hole."""
+    seams_s = [trial.first_s + sample / trial.sfreq for sample in faults.steps]
+    return replace(trial, seams_s=(*trial.seams_s, *seams_s)) if seams_s else trial
+
+
+def _load_scaled(load: Callable[[], np.ndarray], factor: float) -> np.ndarray:
+    return load() * factor
+
+
+def in_volts(trials: Sequence[Trial], unit: str | None) -> list[Trial]:
+    """The trials, with those of recordings that cannot be in volts converted from `unit`.
+
+    MNE converts what a file's header declares, and a folder can mix both kinds, so a recording of plausible
+    amplitude stays as it is. "auto" takes the power of 1000 that makes each other one plausible.
+    """
+    if unit is None:
+        return list(trials)
+    check_choice("data.unit", unit, [*VOLTS, "auto"])
+    amplitudes = defaultdict(list)
+    for trial in track(trials, "Checking units"):
+        amplitudes[trial.origin].append(find_faults(trial).amplitude)
+    factors = {}
+    for origin, found in amplitudes.items():
+        amplitude = median([value for value in found if 0 < value < math.inf] or [_TYPICAL_V])
+        if unit != "V" and not _PLAUSIBLE_V[0] < amplitude < _PLAUSIBLE_V[1]:
+            factors[origin] = VOLTS.get(unit) or 10.0 ** (3 * round(math.log10(_TYPICAL_V / amplitude) / 3))
+    if unit != "V" and (factors or unit != "auto"):
+        scaled = listed(f"{Path(origin).name or 'the signal'} by {factor:g}" for origin, factor in factors.items())
+        logger.warning(
+            f"data.unit={unit} scaled {scaled or 'nothing'}; recordings that look like volts stay as they are."
+        )
+    return [
+        replace(
+            trial,
+            fingerprint=trial.fingerprint and digest("scaled", trial.fingerprint, factors[trial.origin]),
+            load_signal=partial(_load_scaled, trial.load_signal, factors[trial.origin]),
+        )
+        if trial.origin in factors
+        else trial
+        for trial in trials
+    ]
 
 
 def fill_gaps(signal: np.ndarray) -> np.ndarray:
@@ -186,6 +272,16 @@ def _speech_identity(piece: Speech) -> list[object]:
     return [content, piece.label, piece.sfreq, piece.start_s, piece.stop_s, piece.offset_s]
 
 
+def _content_of(loaded: np.ndarray | Sequence[Speech]) -> str:
+    return array_digest(loaded) if isinstance(loaded, np.ndarray) else digest(list(map(_speech_identity, loaded)))
+
+
+def _load_same(load: Callable[[], Any], content: str, trial: str) -> Any:
+    if _content_of(loaded := load()) != content:
+        raise UserError(f"What {trial} loads has changed while it was in use. It must be the same every time.")
+    return loaded
+
+
 def _checked(trial: Trial) -> Trial:
     if not (0 < trial.sfreq < math.inf and trial.n_times > 0):
         raise UserError(f"{trial} has {trial.n_times} samples at {trial.sfreq} Hz. Both must be positive.")
@@ -196,9 +292,15 @@ def _checked(trial: Trial) -> Trial:
         raise UserError(f"{trial} has several channels named {listed(repeated)}. Give each its own name.")
     # Results are cached under these, so a trial made by hand without them gets them from its content.
     if not trial.fingerprint:
-        trial = replace(trial, fingerprint=array_digest(trial.load_signal()))
+        content = _content_of(np.asarray(trial.load_signal()))
+        trial = replace(
+            trial, fingerprint=content, load_signal=partial(_load_same, trial.load_signal, content, str(trial))
+        )
     if trial.load_speech and not trial.speech_fingerprint:
-        trial = replace(trial, speech_fingerprint=digest([_speech_identity(piece) for piece in trial.load_speech()]))
+        content = _content_of(trial.load_speech())
+        trial = replace(
+            trial, speech_fingerprint=content, load_speech=partial(_load_same, trial.load_speech, content, str(trial))
+        )
     stretches = checked_stretches(trial.stretches, trial.first_s, trial.last_s, trial.sfreq, str(trial))
     return trial if stretches == trial.stretches else replace(trial, stretches=stretches)
 
@@ -238,6 +340,7 @@ def _restricted(trial: Trial, faults: Faults, channels: tuple[Channel, ...]) -> 
     spans = [[trial.first_s + sample / trial.sfreq for sample in run] for run in (*gaps, *faults.dropouts)]
     if spans:
         trial = replace(trial, stretches=cut_out(trial.stretches, spans))
+    trial = with_steps(trial, faults)
     if channels == trial.channels and not gaps:
         return trial
     return replace(
@@ -281,18 +384,29 @@ def _report_channels(before: Sequence[Trial], faults: Sequence[Faults]) -> None:
 
 def _report_signals(before: Sequence[Trial], faults: Sequence[Faults], after: Sequence[Trial]) -> None:
     lost_s = {
-        _short(old): labelled_s(old.stretches) - labelled_s(new.stretches)
+        _short(old): seconds
         for old, new in zip(before, after, strict=True)
-        if old.stretches != new.stretches
+        if (seconds := labelled_s(old.stretches) - labelled_s(new.stretches)) > 1e-6
     }
     if lost_s:
         logger.warning(
             f"{sum(lost_s.values()):.3g} s with NaN, infinite or frozen samples were left out (in {listed(lost_s)})."
         )
-    low, high = _PLAUSIBLE_SPREAD_V
-    odd = [trial for trial, found in zip(before, faults, strict=True) if not low < found.spread < high]
-    if odd:
-        logger.warning(f"The signals of {listed(map(_short, odd))} are no EEG in volts; check their unit.")
+    pairs, (low, high) = list(zip(before, faults, strict=True)), _PLAUSIBLE_V
+    if odd := [_short(trial) for trial, found in pairs if not low < found.amplitude < high]:
+        logger.warning(
+            f"The signals of {listed(odd)} are no EEG in volts; check their unit. data.unit=uV, mV or auto converts "
+            "them (unit= in Python)."
+        )
+    if faint := {f"{trial.channels[row].name} of {trial.subject}" for trial, found in pairs for row in found.faint}:
+        logger.warning(
+            f"Channels {listed(faint, 12)} are nearly flat in some trials. Check whether they were connected."
+        )
+    if paused := [_short(trial) for trial in before if trial.seams_s and trial.load_speech]:
+        logger.warning(
+            f"The speech of {listed(paused)} is taken to have paused with the EEG at its seams. If it played on, "
+            "start a new row there, with its own audio_start_s."
+        )
 
 
 def screen_trials(trials: Sequence[Trial]) -> list[Trial]:

@@ -68,6 +68,8 @@ class Speech:
         When it is heard, in seconds on the trial's clock.
     offset_s
         How long the source has played at `start_s`.
+    content
+        The hash that an audio file had when the trial was made. Another file in its place is refused.
     """
 
     label: str
@@ -76,6 +78,7 @@ class Speech:
     start_s: float = 0.0
     stop_s: float = math.inf
     offset_s: float = 0.0
+    content: str = field(default="", repr=False)
 
 
 @dataclass(frozen=True)

@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from saad_dl.data.io.channels import canonical_name
-from saad_dl.data.trial import Channel
+from saad_dl.data.io.channels import name_key
+from saad_dl.data.trial import Channel, Trial, listed
 from saad_dl.errors import UserError, check_choice, suggestion
 
 logger = logging.getLogger(__name__)
@@ -19,6 +19,7 @@ _BIOSEMI_32 = (
     "Fp1 AF3 F7 F3 FC1 FC5 T7 C3 CP1 CP5 P7 P3 Pz PO3 O1 Oz O2 PO4 P4 P8 CP6 CP2 C4 T8 FC6 FC2 F4 F8 AF4 Fp2 Fz Cz"
 )
 _FRONTAL_PAIRS = (("AF7", "AF8"), ("F7", "F8"), ("Fp1", "Fp2"), ("F5", "F6"), ("AF3", "AF4"), ("F3", "F4"))
+_MONTAGE_ADVICE = "Set data.montage to a montage of MNE's or a file of positions (positions= in Python)."
 _EARS = np.array([[-0.082, -0.01, 0.0], [0.082, -0.01, 0.0]])
 
 
@@ -55,7 +56,7 @@ class Derivation:
 
     def rows_in(self, ch_names: Sequence[str], source: str) -> list[int]:
         """Where each input lies among `ch_names`, in any order or letter case."""
-        found = {canonical_name(name).lower(): row for row, name in enumerate(ch_names)}
+        found = {name_key(name): row for row, name in enumerate(ch_names)}
         found |= {name.lower(): row for row, name in enumerate(ch_names)}
         if missing := [name for name in self.inputs if name.lower() not in found]:
             raise UserError(
@@ -119,6 +120,17 @@ def derive(
     return Derivation(channels, (names,), (electrodes,), eog) if electrodes else Derivation(channels, eog=eog)
 
 
+def reference_caveats(trials: Sequence[Trial], reference: str) -> list[str]:
+    """What a reader must know where each subject has a decoder of their own, and only some have mastoids."""
+    lacking = {trial.subject for trial in trials if len(trial.ch_names("mastoid")) < 2}
+    if reference != "mastoids" or not lacking or lacking == {trial.subject for trial in trials}:
+        return []
+    return [
+        f"Subjects differ in their reference: {listed(lacking)} without mastoids got the average, the others "
+        "their mastoids. preprocess.reference=average gives all the same."
+    ]
+
+
 def select_channels(available: Sequence[Channel], select: str | Sequence[str]) -> tuple[Channel, ...]:
     """The channels of a named set or of a list."""
     if not isinstance(select, str):
@@ -143,7 +155,10 @@ def select_channels(available: Sequence[Channel], select: str | Sequence[str]) -
     needed = 10 if select == "ear" else 38
     placed = [channel for channel in eeg if channel.position is not None]
     if len(placed) < needed:
-        raise UserError(f"channels={select} needs {needed} channels with positions; the data have {len(placed)}.")
+        way_out = _MONTAGE_ADVICE if len(placed) < len(eeg) else "Name the channels instead, as in 'channels=[T7,T8]'."
+        raise UserError(
+            f"channels={select} needs {needed} channels with positions; the data have {len(placed)}. {way_out}"
+        )
     distance = _distance_to_ears(placed, f"channels={select}")
     if select == "ear":
         return tuple(placed[index] for ear in (0, 1) for index in np.argsort(distance[:, ear])[:5])
@@ -152,7 +167,7 @@ def select_channels(available: Sequence[Channel], select: str | Sequence[str]) -
 
 def _named(available: Sequence[Channel], names: Sequence[str], key: str) -> tuple[Channel, ...]:
     by_name = {channel.name.lower(): channel for channel in available}
-    found = {str(n): by_name.get(str(n).lower()) or by_name.get(canonical_name(str(n)).lower()) for n in names}
+    found = {str(n): by_name.get(str(n).lower()) or by_name.get(name_key(str(n))) for n in names}
     missing = [name for name, channel in found.items() if channel is None]
     if missing or not found:
         known = [channel.name for channel in available]
@@ -163,5 +178,5 @@ def _named(available: Sequence[Channel], names: Sequence[str], key: str) -> tupl
 
 def _distance_to_ears(channels: Sequence[Channel], key: str) -> np.ndarray:
     if unplaced := [channel.name for channel in channels if channel.position is None]:
-        raise UserError(f"{key} needs electrode positions, and {', '.join(unplaced)} have none.")
+        raise UserError(f"{key} needs electrode positions, and {listed(unplaced, 12)} have none. {_MONTAGE_ADVICE}")
     return np.linalg.norm(np.array([channel.position for channel in channels])[:, None] - _EARS, axis=-1)

@@ -11,7 +11,7 @@ from saad_dl.data.trial import Speech, Trial
 from saad_dl.errors import UserError, check_number
 from saad_dl.preprocessing.cache import cached_array
 from saad_dl.preprocessing.filters import resample
-from saad_dl.storage import digest, file_digest
+from saad_dl.storage import digest, file_digest, unchanged
 
 N_BANDS = 15
 BAND_HZ = (150.0, 4000.0)
@@ -141,8 +141,9 @@ def speech_of(trial: Trial, classes: Sequence[str]) -> np.ndarray:
 
 def _envelope(piece: Speech) -> tuple[np.ndarray, float]:
     if isinstance(piece.source, Path):
-        key = digest("envelope", _VERSION, file_digest(piece.source))
-        values = cached_array(key, partial(audio_envelope, piece.source, _ENVELOPE_SFREQ))
+        content = piece.content or file_digest(piece.source)
+        build = unchanged(piece.source, content)(partial(audio_envelope, piece.source, _ENVELOPE_SFREQ))
+        values = cached_array(digest("envelope", _VERSION, content), build)
         return np.asarray(values, float), _ENVELOPE_SFREQ
     if piece.sfreq is None:
         raise UserError(f"The envelope of '{piece.label}' has no sampling rate; set Speech.sfreq.")

@@ -36,6 +36,10 @@ _OPERATIONAL_TRAINER = ("accelerator", "enable_progress_bar", "enable_model_summ
 ADDED_KEYS: dict[str, Any] = {
     "compile": False,
     "init_per_fold": False,
+    "data.trial_per_event": False,
+    "data.trigger_mask": None,
+    "data.unit": None,
+    "data.stream": None,
 }
 
 
@@ -72,6 +76,7 @@ def data_fingerprint(trials: Sequence[Trial]) -> str:
                     trial.sfreq,
                     trial.n_times,
                     trial.first_s,
+                    *trial.seams_s,
                 ),
                 [asdict(stretch) for stretch in trial.stretches],
                 [(c.name, c.kind, c.position and [round(x, 6) for x in c.position]) for c in trial.channels],

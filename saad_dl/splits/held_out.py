@@ -59,6 +59,7 @@ def _trial_folds(subject: str, units: list[list[Trial]], seed: int, n_folds: int
         raise UserError(
             f"split=leave_trial_out needs each class in two trials, but subject {subject} has "
             f"'{classes[rare]}' only in {listed(trial.name for trial in unit)}{tied}. Add trials, "
+            "make one of each block in a file (data.trial_per_event=true, a table's trial column, or data.trial_by), "
             "leave the subject out with data.subjects, or use split=within_trial (which flatters decoders)."
         )
     if n_folds is None:

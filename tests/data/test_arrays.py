@@ -116,3 +116,10 @@ def test_fingerprints_are_those_that_run_folders_hold():
     assert trial.speech_fingerprint == "538c4c71a6716513beb1264138932436"
     (by_hand,) = screen_trials([replace(trial, fingerprint="", load_signal=lambda: eeg)])
     assert by_hand.fingerprint == "05f6b4a0c1477e63e005560dbf1edc37"
+
+
+def test_an_unknown_keyword_is_named(raw):
+    with pytest.raises(UserError, match=r"units is neither.*Did you mean 'unit'"):
+        trial_from_array(EEG, 100, label="left", units="uV")
+    with pytest.raises(UserError, match="Did you mean 'story'"):
+        trials_from_raw(raw, SIDES, storry="a")

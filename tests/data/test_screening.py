@@ -134,3 +134,17 @@ def test_microvolts_passed_as_volts_are_reported(caplog):
 def test_inconsistent_trials_are_refused(changes, message):
     with pytest.raises(UserError, match=message):
         screen_trials([trial("a", noise(0)), replace(trial("b", noise(1)), **changes)])
+
+
+@pytest.mark.parametrize(("filler", "offset_v", "seams_s"), [(0, 0.02, (3, 5, 9.5)), (np.nan, 0.02, ()), (0, 0, ())])
+def test_a_dropout_or_padding_is_a_seam_where_the_signal_jumps_into_it(filler, offset_v, seams_s):
+    eeg = np.random.default_rng(0).normal(offset_v, 1e-5, (3, 1000))
+    eeg[:, 300:500] = eeg[:, 950:] = filler
+    assert screen_trials([trial_from_array(eeg, 100, label="left")])[0].seams_s == seams_s
+
+
+def test_a_flat_eye_channel_is_dropped_and_a_nearly_flat_one_named(caplog):
+    eeg = np.random.default_rng(0).normal(0, 1e-5, (5, 1000)) * [[1], [1], [0], [0.01], [1]] + 0.01
+    trial = trial_from_array(eeg, 100, label="left", ch_names=["C3", "C4", "EOG1", "EOG2", "EOG3"])
+    assert screen_trials([trial])[0].ch_names("eog") == ["EOG2", "EOG3"]
+    assert "EOG1 are flat" in caplog.text and "EOG2 of 1 are nearly flat" in caplog.text

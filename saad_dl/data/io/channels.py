@@ -2,6 +2,7 @@
 
 import re
 import warnings
+from collections import Counter
 from collections.abc import Mapping, Sequence
 from functools import cache
 from pathlib import Path
@@ -32,10 +33,14 @@ _AUXILIARY = re.compile(
     r"e[ck]g|emg|status|trig|marker|annotation|gaze|pupil|photo|audio|stim|event|accel|gyro|quat|counter|"
     r"batter|timestamp|impedance|envelope|pleth|spo2|sao2|pulse|"
     r"(?<![a-z])(?:exg?|ext|aux|bip|misc|gsr|eda|ergo?|resp\w*|plet|temp\w*|ppg|hr|sti|trg|mkr|digi\w*|din|"
-    r"dc|pol|acc\w?|mic|sync|time|sample\w*|packet\w*|gnd|drl|chin|[xyz]_dir)(?![a-z])"
+    r"dc|pol|acc\w?|mic|sync|time|sample\w*|packet\w*|gnd|drl|chin|[xyz]_dir)(?![a-z])|"
+    # The further columns of OpenBCI, Emotiv, Muse, Unicorn, NeuroSky and TMSi.
+    r"analog|not.?used|unused|unnamed|valid|indicator|quality|interpolated|headband|magnet|attention|meditation|"
+    r"(?<![a-z])(?:other|index|[ce]q|pow|mot|mag[xyz]?|hsi|rssi|saw|label|class|delta|theta|alpha|beta|gamma)(?![a-z])"
 )
 # Scalp and around-the-ear sites that the 10-05 montage lacks.
 _OTHER_SITE = re.compile(r"cb[12z]|o(?:9|10)|(?:af|f|ft|t|tp|p|po)1[12]|t[12]|[lr][0-9]{1,2}[ab]?")
+_OPENBCI_INPUT = re.compile(r"exg.?channel.?\d+")
 _LETTERED = re.compile(r"[A-H](?:[1-9]|[12][0-9]|3[0-2])")
 
 
@@ -150,6 +155,11 @@ def canonical_name(name: str) -> str:
     return _spellings().get(match["site"], trimmed) if match else trimmed
 
 
+def name_key(name: str) -> str:
+    """What all spellings of a channel's name have in common."""
+    return canonical_name(name).lower()
+
+
 def standard_position(name: str) -> Position | None:
     """Where the 10-05 system puts an electrode, in metres in head coordinates.
 
@@ -188,7 +198,8 @@ def _kind_by_name(name: str, lettered: bool) -> ChannelKind | str | None:
     sites = re.sub(r"^eeg\W+|-ref$", "", lower).split("-")
     if all(site in _spellings() or _OTHER_SITE.fullmatch(site) for site in sites):
         return "eeg"
-    return None if _AUXILIARY.search(lower) or lower.startswith("eye") else "unknown"
+    is_auxiliary = _AUXILIARY.search(lower) or lower.startswith("eye")
+    return None if is_auxiliary and not _OPENBCI_INPUT.fullmatch(lower) else "unknown"
 
 
 def channel_kinds(
@@ -198,6 +209,7 @@ def channel_kinds(
 
     Many formats type every channel as EEG, so names count too. A name that tells nothing (`Ch7`, `X1`) is
     EEG on a cap of mostly such names, or when it has a position; among scalp sites it is auxiliary.
+    So is a word without a number beside a numbered series.
 
     Parameters
     ----------
@@ -223,10 +235,12 @@ def channel_kinds(
     # Clinical amplifiers can write more spare inputs than a 10-20 cap has electrodes.
     n_sites = guesses.count("eeg")
     unnamed_cap = guesses.count("unknown") > (n_sites if n_sites < 8 else 3 * n_sites)
-    return [
-        guess if guess != "unknown" else "eeg" if unnamed_cap or (placed and placed[row]) else None
-        for row, guess in enumerate(guesses)
-    ]
+    unknown = {row: re.sub(r"\d+", "#", names[row]) for row, guess in enumerate(guesses) if guess == "unknown"}
+    n_series = max(Counter(pattern for pattern in unknown.values() if "#" in pattern).values(), default=0)
+    for row, pattern in unknown.items():
+        is_extra = "#" not in pattern and n_series >= max(4, len(unknown) / 2)
+        guesses[row] = "eeg" if (unnamed_cap and not is_extra) or (placed and placed[row]) else None
+    return guesses
 
 
 def _unique_names(names: Sequence[str]) -> list[str]:

@@ -1,29 +1,37 @@
-"""Open a recording with MNE, and take from it the channels that we use."""
+"""Open a recording as an MNE Raw, and take from it the channels that we use."""
 
 import logging
 import re
 import shutil
+import threading
 import unicodedata
 import warnings
-from collections.abc import Mapping, Sequence
-from contextlib import suppress
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from contextlib import nullcontext, suppress
+from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 
-from saad_dl.data.io.channels import Position, canonical_name, channel_kinds, is_position, kept_channels
+from saad_dl.data.io.channels import Position, channel_kinds, is_position, kept_channels, name_key
+from saad_dl.data.io.epochs import joined_epochs
+from saad_dl.data.io.streams import is_openbci, read_openbci, read_xdf
 from saad_dl.data.trial import Channel, ChannelKind, listed
 from saad_dl.errors import UserError, suggestion
-from saad_dl.storage import atomic_path, cache_dir, cached_json, digest, file_digest
+from saad_dl.storage import atomic_path, cache_dir, cached_json, digest, file_digest, unchanged
 
 if TYPE_CHECKING:
     from mne.io import BaseRaw
 
 _BRAINVISION = (".vhdr", ".ahdr")
-_SELF_CONTAINED = (".edf", ".bdf", ".gdf", ".mat", ".cnt", ".nedf")
+_SELF_CONTAINED = (".edf", ".bdf", ".gdf", ".mat", ".cnt", ".nedf", ".xdf", ".xdfz", ".txt", ".csv")
 _SIDECARS = ".eeg .dat .21e .pnt .log .dap .rs3 .cef .dpa .dpo .ceo .head .evt".split()  # noqa: SIM905
 _BRAINVISION_BYTES = {"INT_16": 2, "UINT_16": 2, "INT_32": 4, "IEEE_FLOAT_32": 4}
+
+T = TypeVar("T")
+_held: dict[Hashable, Any] = {}
+_held_lock = threading.Lock()
 
 
 def find_ignoring_case(folder: Path, name: str) -> Path | None:
@@ -124,33 +132,51 @@ def _is_truncated(path: Path, raw: "BaseRaw") -> bool:
     return False
 
 
-def _read_raw(path: Path) -> "BaseRaw":
+def _read_raw(path: Path, stream: str | None) -> "BaseRaw":
     import mne
 
+    suffix = path.suffix.lower()
+    if suffix in (".txt", ".csv", ".tsv") and not is_openbci(path):
+        raise UserError(
+            f"{path} is text, but no recording of OpenBCI's GUI, which starts with %OpenBCI. Load other text "
+            "yourself, and pass it to saad_dl.data.trial_from_array with its rate and unit."
+        )
     # The caller reads MNE's warnings, so they stay on; MNE would also print them when it logs to a file.
-    mute = logging.Filter("nothing")
-    logging.getLogger("mne").addFilter(mute)
+    mute, loggers = logging.Filter("nothing"), [logging.getLogger(name) for name in ("mne", "pyxdf.pyxdf")]
+    for logger in loggers:
+        logger.addFilter(mute)
     try:
-        return mne.io.read_raw(path, verbose="warning")
+        if suffix in (".xdf", ".xdfz"):
+            return read_xdf(path, stream)
+        return read_openbci(path) if is_openbci(path) else mne.io.read_raw(path, verbose="warning")
     except Exception as error:
-        if path.suffix.lower() not in (".edf", ".bdf") or "latin1" not in str(error):
-            raise
-        return mne.io.read_raw(path, encoding="latin1", verbose="warning")
+        if suffix in (".edf", ".bdf") and "latin1" in str(error):
+            return mne.io.read_raw(path, encoding="latin1", verbose="warning")
+        if suffix == ".set" and "number of trials" in str(error):
+            return joined_epochs(mne.read_epochs_eeglab(path, verbose="warning"))
+        if suffix in (".fif", ".gz") and "No raw data" in str(error):
+            return joined_epochs(mne.read_epochs(path, verbose="warning"))
+        raise
     finally:
-        logging.getLogger("mne").removeFilter(mute)
+        for logger in loggers:
+            logger.removeFilter(mute)
 
 
-def open_recording(path: str | Path) -> "BaseRaw":
-    """Open a recording in any format of `mne.io.read_raw`, quietly and without loading its signals."""
+def open_recording(path: str | Path, stream: str | None = None) -> "BaseRaw":
+    """Open a recording quietly, and where its format allows, without loading its signals.
+
+    Beside the formats of `mne.io.read_raw`, these are XDF, of which `stream` names one if there are several;
+    OpenBCI's text; and epochs in FIF or EEGLAB files, which come end to end with a seam between each two.
+    """
     path = _header_file(Path(path).expanduser())
     try:
         with warnings.catch_warnings(record=True, action="always") as caught:
-            raw = _read_raw(_as_mne_spells_it(path))
+            raw = _read_raw(_as_mne_spells_it(path), stream)
             truncated = raw.n_times == 0 or _is_truncated(path, raw)
     except UserError:
         raise
     except Exception as error:
-        cause = " ".join(str(error).split())[:300] or type(error).__name__
+        cause = " ".join(str(error).split())[:300] or f"its content is not that of a {path.suffix} file"
         raise UserError(
             f"Cannot read {path} as a recording ({cause}). If it is damaged or truncated, copy it again; "
             "otherwise export it as EDF, BDF, BrainVision, EEGLAB or FIF."
@@ -163,6 +189,11 @@ def open_recording(path: str | Path) -> "BaseRaw":
     return raw
 
 
+def _part_names(path: Path, content: str) -> list[str]:
+    with unchanged(path, content):
+        return [Path(str(name)).name for name in open_recording(path).filenames if name]
+
+
 def recording_digest(path: str | Path) -> str:
     """Hash a recording's content, with its sidecar files (.eeg, .vmrk, .fdt, the parts of a split FIF)."""
     path = _header_file(Path(path).expanduser())
@@ -172,10 +203,7 @@ def recording_digest(path: str | Path) -> str:
         own, sidecars = file_digest(path), list(_sidecars(path).values())
         if path.suffix.lower() in (".set", ".fif", ".gz"):
             # Only the file itself knows what its other parts are called.
-            names = cached_json(
-                digest("parts", own, str(path.resolve())),
-                lambda: [Path(str(name)).name for name in open_recording(path).filenames if name],
-            )
+            names = cached_json(digest("parts", own, str(path.resolve())), partial(_part_names, path, own))
             parts = (find_ignoring_case(path.parent, name) for name in names)
             sidecars += [part for part in parts if part and part != path and part not in sidecars]
         return digest(own, [file_digest(file) for file in sidecars])
@@ -183,8 +211,46 @@ def recording_digest(path: str | Path) -> str:
         raise UserError(f"Cannot read {error.filename or path} ({error.strerror}). Check its permissions.") from error
 
 
-def _name_key(name: str) -> str:
-    return canonical_name(name).lower()
+def held(key: Hashable, read: Callable[[], Any]) -> Any:
+    """What `read` gives. It stays in memory until another key is asked for; do not change it."""
+    with _held_lock:
+        if key not in _held:
+            _held.clear()
+            _held[key] = read()
+        return _held[key]
+
+
+def release_memory() -> None:
+    """Drop the file that is held in memory, once no more signals will be loaded."""
+    with _held_lock:
+        _held.clear()
+
+
+def read_from(path: Path, content: str, read: Callable[["BaseRaw"], T], stream: str | None = None) -> T:
+    """What `read` takes from a recording, which is refused unless its `recording_digest` is still `content`.
+
+    The recording stays open for its next trial; `read` must not change it.
+    """
+
+    def opened() -> "BaseRaw":
+        with unchanged(path, content, recording_digest):
+            return open_recording(path, stream)
+
+    raw = held((path, content, stream), opened)
+    with nullcontext() if raw.preload else unchanged(path, content, recording_digest):
+        return read(raw)
+
+
+def load_samples(
+    path: Path, content: str, rows: Sequence[int], start: int, stop: int, stream: str | None = None
+) -> np.ndarray:
+    """`(len(rows), stop - start)` of a recording, by `read_from`."""
+    try:
+        return read_from(path, content, lambda raw: raw.get_data(list(rows), start, stop, verbose="error"), stream)
+    except UserError:
+        raise
+    except (OSError, ValueError, RuntimeError, AssertionError) as error:
+        raise UserError(f"Cannot read the signals of {path} ({error}). Copy or export it again.") from error
 
 
 def channels_of_raw(
@@ -193,7 +259,7 @@ def channels_of_raw(
     kinds: Mapping[str, ChannelKind | None] | None = None,
     montage: Mapping[str, Position] | None = None,
 ) -> tuple[tuple[Channel, ...], list[int]]:
-    """The EEG, EOG and mastoid channels of an MNE Raw or Epochs that are not marked bad, and their rows.
+    """The EEG, EOG and mastoid channels of an MNE Raw, Epochs or Info that are not marked bad, and their rows.
 
     Parameters
     ----------
@@ -202,19 +268,20 @@ def channels_of_raw(
     montage
         Positions by name, used instead of the file's.
     """
-    names: Sequence[str] = raw.ch_names
-    positions: list[Any] = [channel["loc"][:3] for channel in raw.info["chs"]]
+    info = getattr(raw, "info", raw)
+    names: Sequence[str] = info.ch_names
+    positions: list[Any] = [channel["loc"][:3] for channel in info["chs"]]
     if montage is not None:
-        places = {_name_key(name): position for name, position in montage.items()}
-        positions = [places.get(_name_key(name)) for name in names]
+        places = {name_key(name): position for name, position in montage.items()}
+        positions = [places.get(name_key(name)) for name in names]
     found = channel_kinds(names, raw.get_channel_types(), [is_position(point) for point in positions])
-    stated = {_name_key(name): kind for name, kind in (kinds or {}).items()}
+    stated = {name_key(name): kind for name, kind in (kinds or {}).items()}
     # Channels that are left out still tell which cap this is, so they go only at the end.
-    found = [stated.get(_name_key(name)) or kind for name, kind in zip(names, found, strict=True)]
+    found = [stated.get(name_key(name)) or kind for name, kind in zip(names, found, strict=True)]
     kept = {
         row: channel
         for row, channel in kept_channels(names, found, positions).items()
-        if names[row] not in raw.info["bads"] and stated.get(_name_key(names[row]), "eeg") is not None
+        if names[row] not in info["bads"] and stated.get(name_key(names[row]), "eeg") is not None
     }
     if not any(channel.kind == "eeg" for channel in kept.values()):
         raise UserError(

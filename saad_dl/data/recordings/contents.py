@@ -8,19 +8,18 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
-from saad_dl.data.io.channels import canonical_name, read_montage
-from saad_dl.data.io.markers import Marker, annotations_of, bad_spans, triggers_of
-from saad_dl.data.io.raw import channels_of_raw, open_recording, recording_digest
-from saad_dl.data.trial import Channel, ChannelKind, Stretch, Trial, cut_out, labelled_s, listed, sample_range
+from saad_dl.data.io.channels import canonical_name, name_key, read_montage
+from saad_dl.data.io.epochs import EpochTable
+from saad_dl.data.io.markers import Marker, annotations_of, triggers_of, with_flaws
+from saad_dl.data.io.raw import channels_of_raw, load_samples, read_from, recording_digest
+from saad_dl.data.trial import Channel, ChannelKind, Stretch, Trial, labelled_s, listed, sample_range
 from saad_dl.errors import UserError, suggestion
 from saad_dl.storage import cached_json, digest
 
 logger = logging.getLogger(__name__)
 
 # Raise this when the same file would be described differently.
-_VERSION = 1
+_VERSION = 2
 
 
 @dataclass(frozen=True)
@@ -36,19 +35,16 @@ class Contents:
     channels: tuple[Channel, ...]
     rows: tuple[int, ...]
     annotations: list[Marker]
+    epochs: EpochTable | None = None
+    stream: str | None = None
 
-    def triggers(self) -> list[Marker]:
+    def triggers(self, mask: int | None = None) -> list[Marker]:
         """The codes on the trigger channels. The first call reads through the file."""
-        key = digest("triggers", _VERSION, self.digest)
-        return [Marker(*fields) for fields in cached_json(key, lambda: triggers_of(open_recording(self.path)))]
-
-
-def _load(path: Path, rows: tuple[int, ...], start: int, stop: int) -> np.ndarray:
-    raw = open_recording(path)
-    try:
-        return raw.get_data(picks=list(rows), start=start, stop=stop, verbose="error")
-    except (OSError, ValueError, RuntimeError, AssertionError) as error:
-        raise UserError(f"Cannot read the signals of {path} ({error}). Copy or export it again.") from error
+        read = partial(read_from, self.path, self.digest, partial(triggers_of, mask=mask), self.stream)
+        return [
+            Marker(*fields)
+            for fields in cached_json(digest("triggers", _VERSION, self.digest, mask, self.stream), read)
+        ]
 
 
 class RecordingReader:
@@ -60,17 +56,20 @@ class RecordingReader:
         The kinds of some channels by name, overruling the files; None leaves a channel out.
     montage
         A built-in montage of MNE's or a file of positions, used instead of the files' own.
+    stream
+        Which stream of an XDF file to read.
     """
 
-    def __init__(self, kinds: Mapping[str, ChannelKind | None], montage: str | Path | None = None) -> None:
-        self.kinds = dict(kinds)
+    def __init__(
+        self, kinds: Mapping[str, ChannelKind | None], montage: str | Path | None = None, stream: str | None = None
+    ) -> None:
+        self.kinds, self.stream = dict(kinds), stream
         self.montage = None if montage is None else dict(read_montage(montage))
         self._contents: dict[Path, Contents] = {}
         self._bad_s: dict[str, float] = defaultdict(float)
         self._all_bad: list[str] = []
 
-    def _describe(self, path: Path) -> dict[str, Any]:
-        raw = open_recording(path)
+    def _describe(self, path: Path, raw: Any) -> dict[str, Any]:
         try:
             channels, rows = channels_of_raw(raw, kinds=self.kinds, montage=self.montage)
         except UserError as error:
@@ -83,77 +82,83 @@ class RecordingReader:
             "channels": [astuple(channel) for channel in channels],
             "rows": rows,
             "annotations": annotations_of(raw),
+            "epochs": raw.info.get("temp"),
         }
 
     def contents(self, path: Path) -> Contents:
         """What a file holds."""
         if path not in self._contents:
             content = recording_digest(path)
-            key = digest("contents", _VERSION, content, self.kinds, self.montage)
-            fields = cached_json(key, partial(self._describe, path))
+            key = digest("contents", _VERSION, content, self.kinds, self.montage, self.stream)
+            describe = partial(self._describe, path)
+            fields = cached_json(key, partial(read_from, path.absolute(), content, describe, self.stream))
+            fields["epochs"] = fields["epochs"] and EpochTable(*fields["epochs"])
             fields["channels"] = tuple(
                 Channel(name, kind, place and tuple(place)) for name, kind, place in fields["channels"]
             )
             fields["rows"] = tuple(fields["rows"])
             fields["annotations"] = [Marker(*marker) for marker in fields["annotations"]]
-            self._contents[path] = Contents(path.absolute(), content, **fields)
+            self._contents[path] = Contents(path.absolute(), content, **fields, stream=self.stream)
         return self._contents[path]
 
     def trial(
         self, path: Path, subject: str, name: str, stretches: Sequence[Stretch], crop: bool, **metadata: Any
     ) -> Trial | None:
-        """A trial without the times marked bad, or None when nothing else is left.
+        """A trial with its seams and without the times marked bad, or None when nothing else is left.
 
         With `crop` it holds only the samples from its first stretch to its last.
         """
         file = self.contents(path)
-        good = cut_out(stretches, bad_spans(file.annotations))
-        if not good:
-            self._all_bad.append(f"{name} of subject {subject}")
-            return None
-        if (lost_s := labelled_s(stretches) - labelled_s(good)) > 1e-6:
-            self._bad_s[path.name] += lost_s
         start, stop = sample_range(stretches, file.sfreq, file.n_times) if crop else (0, file.n_times)
+        if crop and file.epochs:
+            start -= start % file.epochs.n_times  # The baseline is not labelled, but lets the filters settle.
         described = [astuple(channel) for channel in file.channels]
-        return Trial(
+        trial = Trial(
             subject=subject,
             name=name,
             sfreq=file.sfreq,
             n_times=stop - start,
             channels=file.channels,
-            stretches=good,
-            fingerprint=digest("recording", file.digest, file.rows, described, start, stop),
-            load_signal=partial(_load, file.path, file.rows, start, stop),
+            stretches=tuple(stretches),
+            fingerprint=digest(
+                "recording", file.digest, file.rows, described, start, stop, *filter(None, [file.stream])
+            ),
+            load_signal=partial(load_samples, file.path, file.digest, file.rows, start, stop, file.stream),
             first_s=start / file.sfreq,
             dataset="recordings",
             origin=str(path),
             **metadata,
         )
+        trial = with_flaws(trial, file.annotations)
+        if not trial.stretches:
+            self._all_bad.append(f"{name} of subject {subject}")
+            return None
+        if (lost_s := labelled_s(stretches) - labelled_s(trial.stretches)) > 1e-6:
+            self._bad_s[path.name] += lost_s
+        return trial
 
     def report(self) -> None:
         """Refuse channel settings that match nothing, and log what was left out."""
         files = self._contents.values()
         names = {canonical_name(name) for file in files for name in file.names}
         for name, kind in self.kinds.items():
-            if canonical_name(name).lower() not in map(str.lower, names):
+            if name_key(name) not in map(str.lower, names):
                 raise UserError(
                     f"data.{kind or 'exclude'}_channels: no recording has a channel {name}."
                     f"{suggestion(name, names)} Channels found: {listed(names, 80)}."
                 )
-        if self.montage is not None and not any(
-            canonical_name(name).lower() in map(str.lower, names) for name in self.montage
-        ):
+        if self.montage is not None and not any(name_key(name) in map(str.lower, names) for name in self.montage):
             raise UserError(
                 f"data.montage places {listed(self.montage)}, but the recordings have {listed(names)}. "
                 "Choose the montage of this cap."
             )
         bads = {name for file in files for name in file.bads}
-        excluded = {canonical_name(name).lower() for name, kind in self.kinds.items() if kind is None}
+        excluded = {name_key(name) for name, kind in self.kinds.items() if kind is None}
         others = {
             name
             for file in files
             for row, name in enumerate(file.names)
-            if row not in file.rows and name not in bads and canonical_name(name).lower() not in excluded
+            if row not in file.rows and name not in bads and name_key(name) not in excluded
         }
         if others:
             logger.warning(f"Channels that are not EEG were left out: {listed(others, 12)}.")

@@ -9,12 +9,15 @@ from fnmatch import fnmatch
 from pathlib import Path, PureWindowsPath
 
 from saad_dl.data.io.raw import find_ignoring_case
+from saad_dl.data.io.streams import is_openbci
 from saad_dl.data.recordings.table import one_spelling
 from saad_dl.data.trial import listed
 from saad_dl.errors import UserError, suggestion
 
-_RECORDING = re.compile(r"(?i).+\.(?:[ebg]df|[va]hdr|fif|fif\.gz|set|cnt|cdt|dap|mff|nedf|nxe|lay|eeg)")
-_OTHER_FIF = re.compile(r"(?i).*[-_](?:epo|ave|ica|cov|eve|proj|trans|fwd|inv|annot|dig)\.fif(?:\.gz)?")
+_RECORDING = re.compile(r"(?i).+\.(?:[ebg]df|[va]hdr|fif|fif\.gz|set|cnt|cdt|dap|mff|nedf|nxe|lay|eeg|xdfz?|txt|csv)")
+_OTHER_FIF = re.compile(r"(?i).*[-_](?:ave|ica|cov|eve|proj|trans|fwd|inv|annot|dig)\.fif(?:\.gz)?")
+# Folders also hold what their recordings were converted from or cut into. These count, in turn, if nothing else does.
+_SECOND_CHOICES = (re.compile(r"(?i).*\.(?:xdfz?|txt|csv)"), re.compile(r"(?i).*[-_]epo\.fif(?:\.gz)?"))
 # BIDS keeps further copies of the same recordings in these.
 _COPIES = ("derivatives", "sourcedata", "__macosx")
 _STATED_SUBJECT = re.compile(r"(?i)(?<![a-z0-9])(?:sub-[a-z0-9]+|(?:subject|subj|sub|participant)[-_ ]?\d+)")
@@ -37,7 +40,7 @@ def find_recordings(root: Path, files: str = "*") -> list[Path]:
     """The recordings below a folder that match the wildcard `files`, or the one that `root` names."""
     if not root.exists():
         raise UserError(f"data.root={root} does not exist. Name the folder that holds the recordings.")
-    if root.suffix.lower() in (".csv", ".tsv", ".xlsx"):
+    if root.suffix.lower() in (".csv", ".tsv", ".xlsx") and not is_openbci(root):
         raise UserError(f"data.root={root} is a table. Give it as data.table instead.")
     if root.is_file() or root.suffix.lower() == ".mff":
         return [root]
@@ -54,9 +57,18 @@ def find_recordings(root: Path, files: str = "*") -> list[Path]:
             and Path(folder, name).resolve() not in visited
         ]
     found = [path for path in found if fnmatch(path.relative_to(root).as_posix().lower(), files.lower())]
+    found = [path for path in found if path.suffix.lower() not in (".txt", ".csv") or is_openbci(path)]
+    for pattern in reversed(_SECOND_CHOICES):
+        passed = {path for path in found if pattern.fullmatch(path.name)}
+        if 0 < len(passed) < len(found):
+            found = [path for path in found if path not in passed]
+            logging.getLogger(__name__).warning(
+                f"{listed(path.name for path in passed)} may repeat the other recordings, and were left out. "
+                "data.files or a data.table picks them."
+            )
     if not found:
         raise UserError(
-            f"data.root={root} holds no recording (.edf, .bdf, .vhdr, .set, .fif, .gdf, .cnt, .mff, ...)"
+            f"data.root={root} holds no recording (.edf, .bdf, .vhdr, .set, .fif, .gdf, .cnt, .mff, .xdf, ...)"
             f"{'' if files == '*' else f' that matches data.files={files}'}. "
             "Name another folder, or list files of other formats in a data.table."
         )

@@ -1,17 +1,19 @@
 """A lab's own recordings, labelled by a trial table or by their annotations."""
 
 import logging
+from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 from saad_dl.data.io.markers import EVENTS_EXAMPLE, EventLabels, markers_found
-from saad_dl.data.recordings.contents import RecordingReader
+from saad_dl.data.recordings.contents import Contents, RecordingReader
 from saad_dl.data.recordings.folder import find_recordings, subjects_of_files, trial_names
 from saad_dl.data.recordings.table import read_table
 from saad_dl.data.recordings.table_trials import trials_of_rows
-from saad_dl.data.trial import ChannelKind, Trial, in_order, listed, pick_subjects
-from saad_dl.errors import UserError
+from saad_dl.data.screening import in_volts
+from saad_dl.data.trial import ChannelKind, Stretch, Trial, in_order, listed, pick_subjects
+from saad_dl.errors import UserError, check_switch
 from saad_dl.progress import track
 
 logger = logging.getLogger(__name__)
@@ -31,8 +33,35 @@ def _stated_kinds(names_by_kind: Mapping[ChannelKind | None, Names]) -> dict[str
     return kinds
 
 
+def _parts(file: Contents, labels: EventLabels, per_event: bool) -> list[tuple[int | None, Sequence[Stretch], dict]]:
+    """A file's trials: each its number, or None for the whole file; its stretches; and further fields."""
+    if epochs := file.epochs:
+        length_s = epochs.n_times / file.sfreq
+        return [
+            (
+                n + 1,
+                [Stretch(round(n * length_s + epochs.start_s, 9), round((n + 1) * length_s, 9), label)],
+                epochs.fields[n],
+            )
+            for n, label in epochs.labels(labels).items()
+        ]
+    matched = labels.match(labels.markers(file.annotations, file.triggers))
+    stretches = labels.stretches(matched, file.n_times, file.sfreq, str(file.path))
+    if per_event or not stretches:
+        return [(number, [stretch], {}) for number, stretch in enumerate(stretches, 1)]
+    return [(None, stretches, {})]
+
+
+def _texts(file: Contents, labels: EventLabels | None) -> list[str]:
+    """What `data.events` can name in a file."""
+    if file.epochs:
+        return [name for names in file.epochs.names for name in names]
+    markers = labels.markers(file.annotations, file.triggers) if labels else file.annotations + file.triggers()
+    return [marker.text for marker in markers]
+
+
 def _annotated_trials(
-    subjects: Mapping[Path, str], labels: EventLabels, reader: RecordingReader, root: Path
+    subjects: Mapping[Path, str], labels: EventLabels, reader: RecordingReader, root: Path, per_event: bool
 ) -> list[Trial]:
     names = {
         subject: trial_names(path for path in subjects if subjects[path] == subject)
@@ -40,24 +69,24 @@ def _annotated_trials(
     }
     trials, unlabelled = [], []
     seen: set[str] = set()
-    used: set[str] = set()
+    kinds: dict[str, dict[bool, Path]] = defaultdict(dict)
     for path, subject in track(list(subjects.items()), "Reading recordings"):
-        file = reader.contents(path)
-        markers = file.annotations if labels.match(file.annotations) else file.annotations + file.triggers()
-        matched = labels.match(markers)
-        seen.update(marker.text for marker in markers)
-        used.update(marker.text for marker in matched)
-        stretches = labels.stretches(matched, file.n_times, file.sfreq, str(path))
-        if not stretches:
+        file, name = reader.contents(path), names[subject][path]
+        seen.update(_texts(file, labels))
+        if not (parts := _parts(file, labels, per_event)):
             unlabelled.append(path.name)
-        elif trial := reader.trial(path, subject, names[subject][path], stretches, crop=False):
-            trials.append(trial)
-    if len(unlabelled) == len(subjects):
-        raise UserError(
-            f"data.events: no recording in {root} has a marker {listed(labels.labels)}. {markers_found(seen)}"
-        )
-    if unused := set(labels.labels) - used:
-        logger.warning(f"data.events: no recording has a marker {listed(unused)}. {markers_found(seen)}")
+            continue
+        kinds[subject][file.epochs is None] = path
+        if len(kinds[subject]) > 1:
+            raise UserError(
+                f"The epochs in {kinds[subject][False]} may be cut from {kinds[subject][True]}, and one could test "
+                "what the other trained. Choose one kind with data.files."
+            )
+        for number, stretches, fields in parts:
+            own_name = f"{name}-{number}" if number else name
+            if trial := reader.trial(path, subject, own_name, stretches, crop=bool(number), **fields):
+                trials.append(trial)
+    labels.check_found(seen, f"data.events: no recording in {root} has a marker")
     if unlabelled:
         logger.warning(f"Recordings with none of data.events were left out: {listed(unlabelled)}.")
     return trials
@@ -86,8 +115,12 @@ def read_recordings(
     montage: str | Path | None = None,
     sheet: str | int | None = None,
     encoding: str | None = None,
+    trial_per_event: bool = False,
+    trigger_mask: int | str | None = None,
+    unit: str | None = None,
+    stream: str | None = None,
 ) -> list[Trial]:
-    """Read recordings in any format that MNE opens. Signals are loaded on demand.
+    """Read recordings in any format that MNE opens, XDF, OpenBCI's text, or epochs. Signals are loaded on demand.
 
     Parameters
     ----------
@@ -111,6 +144,14 @@ def read_recordings(
         A built-in montage of MNE's or a file of positions, used instead of the recordings' own.
     sheet, encoding
         The table's sheet (a name, or a number from 1) and its code page, where they cannot be told.
+    trial_per_event
+        Make each marker's stretch a trial of its own, called `<file>-1`, `<file>-2`, ... Epochs always are.
+    trigger_mask
+        The bits of a marker's code that count, such as 255.
+    unit
+        What recordings are in that cannot be in volts: "mV", "uV" or "auto" for the likeliest.
+    stream
+        The name of the EEG stream in XDF files that hold several.
 
     Returns
     -------
@@ -120,9 +161,15 @@ def read_recordings(
     kinds = _stated_kinds(
         {"eeg": eeg_channels, "eog": eog_channels, "mastoid": mastoid_channels, None: exclude_channels}
     )
-    reader = RecordingReader(kinds, montage)
+    check_switch("data.trial_per_event", trial_per_event)
+    reader = RecordingReader(kinds, montage, None if stream is None else str(stream))
     if table is not None:
-        for_folders = {"events": events, "subject_pattern": subject_pattern, "duration_s": duration_s}
+        for_folders: dict[str, object] = {
+            "events": events,
+            "subject_pattern": subject_pattern,
+            "duration_s": duration_s,
+        }
+        for_folders |= {"trial_per_event": trial_per_event or None, "trigger_mask": trigger_mask}
         for key, value in (for_folders | {"files": None if files == "*" else files}).items():
             if value not in (None, {}):
                 raise UserError(f"data.{key} does not apply to a data.table. Give one or the other.")
@@ -139,15 +186,18 @@ def read_recordings(
         found = {path: subject for path, subject in found.items() if subject in wanted}
         if not events:
             first = reader.contents(next(iter(found)))
-            texts = (marker.text for marker in first.annotations + first.triggers())
             raise UserError(
                 f"data.root needs data.events to say which markers are which class, as in {EVENTS_EXAMPLE}. "
-                f"Looked in {first.path.name}. {markers_found(texts)}"
+                f"Looked in {first.path.name}. {markers_found(_texts(first, None))}"
             )
-        trials = _annotated_trials(found, EventLabels(events, duration_s), reader, source)
+        trials = _annotated_trials(
+            found, EventLabels(events, duration_s, trigger_mask), reader, source, trial_per_event
+        )
     else:
         raise UserError(f"data=recordings needs data.table=trials.csv, or data.root=<folder> with {EVENTS_EXAMPLE}.")
     reader.report()
     if not trials:
-        raise UserError(f"All labelled time in {source} lies under BAD_ annotations. Check those annotations.")
-    return in_order(trials)
+        raise UserError(
+            f"All labelled time in {source} lies under BAD_ annotations or past the end. Check the markers."
+        )
+    return in_order(in_volts(trials, unit))

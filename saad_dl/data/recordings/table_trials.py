@@ -161,7 +161,7 @@ class TableSpeech:
                 sound = (path, began_s.setdefault(path, start_s))
                 if playing.get(label) != sound and sound[1] < stop_s:
                     playing[label], from_s = sound, max(start_s, sound[1])
-                    piece = Speech(label, path, start_s=from_s, stop_s=stop_s, offset_s=from_s - sound[1])
+                    piece = Speech(label, path, None, from_s, stop_s, from_s - sound[1], self._digests[path])
                     pieces.setdefault(label, []).append(piece)
             for heard in pieces.values():
                 heard[-1] = replace(heard[-1], stop_s=stop_s)
@@ -176,7 +176,7 @@ class TableSpeech:
         pieces = self._pieces(rows, last_s)
         if not pieces:
             return {}
-        sounds = [self._digests[Path(str(piece.source))] for piece in pieces]
+        sounds = [piece.content for piece in pieces]
         timing = [(piece.label, piece.start_s, piece.stop_s, piece.offset_s) for piece in pieces]
         return {
             "load_speech": partial(tuple, pieces),

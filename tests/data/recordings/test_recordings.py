@@ -48,7 +48,7 @@ def test_the_config_lists_every_argument_with_its_default():
     defaults = {name: each.default for name, each in inspect.signature(read_recordings).parameters.items()}
     assert config == defaults | {
         "name": "recordings",
-        "_target_": f"{read_recordings.__module__}.read_recordings",
+        "_target_": "saad_dl.data.recordings.read_recordings",
     }
 
 
