@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Sequence
+from contextlib import suppress
 from functools import partial
 from pathlib import Path, PurePosixPath
 from typing import Any, NamedTuple
@@ -12,6 +13,7 @@ from saad_dl.data import release
 from saad_dl.data.io import matlab
 from saad_dl.data.io.download import ZENODO_URL, Download, Members, Record
 from saad_dl.data.io.matlab import LayoutError
+from saad_dl.data.io.tables import TableKind, cell_value, parse_number, read_cells
 from saad_dl.data.release import OTHER_SIDE, AudioFiles, Notes, Subjects, stimulus_name
 from saad_dl.data.trial import Speech, Stretch, Trial, pick_subjects
 from saad_dl.errors import UserError, check_choice
@@ -44,7 +46,9 @@ _FILES = {
     "raw": (r"S(\d+)\.mat", "data"),
     "preprocessed": (r"S(\d+)_data_preproc\.mat", "data"),
     "table": (r"S(\d+)_expinfo\.mat", "expinfo"),
+    "text": (r"S(\d+)(?:_expinfo)?\.csv", "expinfo"),
 }
+_TEXT_TABLE = TableKind(1000, 2**20, "expinfo has 70 rows.")
 _ARCHIVES = {"raw": "EEG.zip", "preprocessed": "DATA_preproc.zip"}
 _VARIABLES = ("data",)
 _AZIMUTH_DEG = {"left": -60.0, "right": 60.0}
@@ -86,10 +90,30 @@ class Cut(NamedTuple):
     flaw: str | None
 
 
+def _is_text_table(path: Path) -> bool:
+    """A file called S1.csv can as well hold exported signals."""
+    with suppress(OSError), path.open("rb") as file:
+        return b"attend_lr" in file.read(4096).replace(b"\0", b"").lower()
+    return False
+
+
+def _text_rows(path: Path) -> list[dict[str, Any]]:
+    def value(cell: str) -> str | float | None:
+        with suppress(ValueError):
+            return parse_number(cell, {".", ","})
+        return cell_value(cell)
+
+    cells = read_cells(path, lambda row: len(_CODINGS.keys() & map(str.lower, row)), _TEXT_TABLE)
+    if not (rows := [dict(zip(map(str.lower, cells.header), map(value, row), strict=False)) for _, row in cells.rows]):
+        raise LayoutError("expinfo is not a table with rows")
+    return rows
+
+
 def read_rows(path: Path) -> list[Row]:
-    """Read and check the variable `expinfo`."""
+    """Read and check the variable `expinfo`, or the CSV file that MATLAB's `writetable` made of it."""
     rows = []
-    for number, stored in enumerate(matlab.read_table(path, "expinfo"), start=1):
+    table = _text_rows(path) if path.suffix.lower() == ".csv" else matlab.read_table(path, "expinfo")
+    for number, stored in enumerate(table, start=1):
         try:
             side, sex, condition, n_talkers = (_decode(stored, column) for column in _CODINGS)
             wavs = {talker: stimulus_name(matlab.text_field(stored, f"wavfile_{talker}")) for talker in SEXES}
@@ -171,7 +195,8 @@ def read_dtu(
 ) -> list[Trial]:
     """Read `S<n>.mat` or `S<n>_data_preproc.mat`. Trials are named by their row in `expinfo`.
 
-    Sides come from `expinfo` alone: the variable in the raw file, or a copy named `S<n>_expinfo.mat`.
+    Sides come from `expinfo` alone: the variable in the raw file, or a copy named `S<n>_expinfo.mat` or
+    `S<n>.csv`.
 
     Parameters
     ----------
@@ -227,6 +252,7 @@ def read_dtu(
 
 
 def _find(files: list[Path]) -> _Files:
+    files = [path for path in files if path.suffix.lower() != ".csv" or _is_text_table(path)]
     return {
         kind: {f"S{number}": paths for number, paths in release.subject_files(files, *marks).items()}
         for kind, marks in _FILES.items()
@@ -251,7 +277,7 @@ def _download(folder: Path, subjects: Subjects, signals: str, zenodo_url: str) -
     archives: dict[str, Members] = {}
     if _choose(signals, found) == "preprocessed":
         lacking = {
-            "raw": lacking["raw"] - set(found["table"]),
+            "raw": lacking["raw"] - set(found["table"]) - set(found["text"]),
             "preprocessed": wanted - set(found["preprocessed"]),
         }
     elif source.has_opened("AUDIO.zip") or not any(path.name.startswith("aske_story") for path in files):
@@ -268,12 +294,12 @@ def _is_file_of(pattern: str, subjects: set[str], member: PurePosixPath) -> bool
 
 
 def _rows(subject: str, signal_path: Path, found: _Files, notes: Notes) -> list[Row]:
-    copies = found["table"].get(subject) or found["raw"].get(subject)
+    copies = found["table"].get(subject) or found["text"].get(subject) or found["raw"].get(subject)
     if not copies:
         raise UserError(
             f"{signal_path} does not say which side was attended: its events give the talker's sex. "
-            f"Put the raw {subject}.mat from EEG.zip, or its expinfo table saved as {subject}_expinfo.mat, "
-            f"under data.root. {RECORD.hint}"
+            f"Put the raw {subject}.mat from EEG.zip, or its expinfo table saved as {subject}_expinfo.mat or "
+            f"{subject}.csv, under data.root. {RECORD.hint}"
         )
     path = release.only_file(copies)
     rows = [Row(*row) for row in release.indexed(path, "dtu table", RECORD, lambda _: read_rows(path))[1]]
@@ -359,10 +385,8 @@ def _raw_trials(
                 channels=channels,
                 fingerprint=digest("dtu raw", release.READER_VERSION, content, start, stop),
                 load_signal=partial(_load_raw, path, content, start, stop, columns),
-                load_speech=partial(release.speech_of_wavs, speech, duration_s) if speech else None,
-                speech_labels=tuple(speech),
-                speech_fingerprint=audio.fingerprint(speech),
                 origin=str(path),
+                **audio.fields(speech, duration_s),
                 **_described(row, duration_s),
             )
         )

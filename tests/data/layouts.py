@@ -6,6 +6,7 @@ writer returns what it wrote, in microvolts and by trial name, for tests to comp
 
 import json
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import pandas as pd
@@ -48,8 +49,11 @@ def _typed(value):
     return cell([_typed(item) for item in array.ravel()], array.shape) if array.dtype == object else array
 
 
-def save_mat(path, variables, version="v5"):
-    """Save as "v5" or "v7.3". A DataFrame becomes a MATLAB table."""
+OLD_TABLE_PROPS = ("Description", "VariableDescriptions", "VariableUnits", "DimensionNames", "UserData")
+
+
+def save_mat(path, variables, version="v5", new_tables=False):
+    """Save as "v5" or "v7.3". A DataFrame becomes a MATLAB table, by default of the kind before R2018a."""
     path.parent.mkdir(parents=True, exist_ok=True)
     if version == "v5" and not any(isinstance(value, pd.DataFrame) for value in variables.values()):
         scipy.io.savemat(path, variables, long_field_names=True)
@@ -57,7 +61,11 @@ def save_mat(path, variables, version="v5"):
         import matio
 
         typed = {name: _typed(value) for name, value in variables.items()}
-        matio.save_to_mat(str(path), typed, version="v7" if version == "v5" else version)
+        tables = matio.utils.converters.mattables
+        props = tables.make_table_props()
+        old = struct_array([{name: props[0, 0][name] for name in OLD_TABLE_PROPS}])
+        with mock.patch.object(tables, "make_table_props", lambda: props if new_tables else old):
+            matio.save_to_mat(str(path), typed, version="v7" if version == "v5" else version)
     return path
 
 

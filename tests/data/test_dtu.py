@@ -1,9 +1,10 @@
 import numpy as np
+import pandas as pd
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from saad_dl.data.dtu import find_cuts, read_dtu
+from saad_dl.data.dtu import find_cuts, read_dtu, read_rows
 from saad_dl.errors import UserError
 from tests.data import layouts
 from tests.data.layouts import DTU_ROWS, cell, save_mat
@@ -150,3 +151,23 @@ def test_the_unended_trial_is_flagged_in_the_preprocessed_files_too(tmp_path, ca
     save_table(tmp_path, rows, subject=8)
     assert [trial.name for trial in read_dtu(tmp_path)] == ["46"]
     assert "aborted (S8 trial 46)" in caplog.text
+
+
+@pytest.mark.parametrize("form", ["old table", "new table", "old table in v7.3", "writetable"])
+def test_every_form_of_expinfo_gives_the_same_rows(tmp_path, form):
+    save_table(tmp_path, DTU_ROWS)
+    if form == "writetable":
+        pd.DataFrame(layouts.dtu_table()).to_csv(path := tmp_path / "S1.csv", index=False, float_format="%g")
+    else:
+        table = {"expinfo": layouts.dtu_expinfo(layouts.dtu_table())}
+        path = save_mat(tmp_path / "S1.mat", table, "v7.3" if "7.3" in form else "v5", new_tables="new" in form)
+    assert read_rows(path) == read_rows(tmp_path / "S1_expinfo.mat")
+
+
+def test_a_csv_file_gives_the_sides_unless_it_holds_something_else(tmp_path):
+    layouts.write_dtu_preprocessed(tmp_path, duration_s=1)
+    (tmp_path / "S1.csv").write_text("Fp1,AF7\n1,2\n")
+    with pytest.raises(UserError, match=r"does not say which side.*S1\.csv"):
+        read_dtu(tmp_path)
+    pd.DataFrame(layouts.dtu_table()).to_csv(tmp_path / "S1.csv", index=False, float_format="%g")
+    assert {trial.name: trial.stretches[0].label for trial in read_dtu(tmp_path)} == SIDES

@@ -231,12 +231,16 @@ def _dereference(dataset: Any) -> list[Any]:
     return [_from_hdf5(file[reference]) for reference in dataset[()].ravel()]
 
 
-def _decode_table(path: Path, name: str) -> list[dict[str, Any]]:
+def _decode_table(path: Path, name: str) -> dict[str, Any]:
+    """A table's columns."""
     matio = import_extra("matio", "dtu", f"Reading the MATLAB table {name} in {path.name}")
     try:
         with warnings.catch_warnings(action="ignore"):
-            rows = matio.load_from_mat(str(path), variable_names=[name])[name].to_dict("records")
-        return [{str(key): _from_table_cell(cell) for key, cell in row.items()} for row in rows]
+            table = matio.load_from_mat(str(path), variable_names=[name])[name]
+        # mat-io makes a data frame only of tables from R2018a on, and otherwise gives their properties.
+        if stored := getattr(table, "properties", table if isinstance(table, dict) else None):
+            table = dict(zip(as_list(_from_table_cell(stored["varnames"])), stored["data"].ravel(), strict=True))
+        return {str(key): [_from_table_cell(cell) for cell in np.asarray(column)] for key, column in table.items()}
     except Exception as error:
         raise UserError(
             f"{path}: {name} is a MATLAB object that cannot be decoded as a table ({error}). In MATLAB, run: "
