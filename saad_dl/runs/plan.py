@@ -15,7 +15,7 @@ from saad_dl.data.screening import common_channels
 from saad_dl.data.trial import Trial, classes_of, listed, natural_key, subjects_of
 from saad_dl.decoding import FitContext
 from saad_dl.errors import UserError, collect_warnings
-from saad_dl.preprocessing.derivation import Derivation, derive
+from saad_dl.preprocessing.derivation import Derivation, derive, reference_caveats
 from saad_dl.preprocessing.windows import InputSpec, count_windows, labelled_parts, window_samples
 from saad_dl.runs.building import build_decoder, build_folds, load_trials
 from saad_dl.runs.identity import (
@@ -177,6 +177,7 @@ class Plan:
         return [
             *split_caveats(self.folds, self.trials),
             *self.preprocessing.caveats(),
+            *([] if self.pooled else reference_caveats(self.trials, self.preprocessing.reference)),
             *self.decoder.caveats(),
             *(
                 [f"debug={self.config.debug}: one shortened fit, whose figures are no result."]
@@ -241,20 +242,37 @@ def make_plan(
         plan = Plan(config, load_trials(config.data) if trials is None else list(trials), [])
         _check_recipe(plan)
         check_data(plan)
-        plan.folds = build_folds(config.split, plan.trials) if folds is None else list(folds)
-        for window_s in config.windows_s:
-            try:
-                _check_window(plan, window_s, check_devices and config.spread.name != "slurm")
-            except UserError as error:
-                if not skip_impossible_windows or len(plan.windows_s) == 1:
-                    raise
-                logger.warning("%s leaves out windows of %g s: %s", plan.name, window_s, error)
-                plan.windows_s.remove(window_s)
-                plan.config = config.changed(window_s=list(plan.windows_s))
+        try:
+            _split(plan, folds, skip_impossible_windows, check_devices)
+        except UserError:
+            share = config.split.arguments.get("val_fraction")
+            if folds is not None or plan.decoder.uses_validation or not (isinstance(share, float) and 0 < share <= 0.9):
+                raise
+            plan = Plan(config.changed(split=config.split.plain() | {"val_fraction": 0}), plan.trials, [])
+            _split(plan, None, skip_impossible_windows, check_devices)
+            logger.warning(
+                f"The data are too short to keep validation spans back, which model={plan.name} does not need, so "
+                "this run has split.val_fraction=0. Give that to any run that is to be compared with it."
+            )
         for caveat in plan.caveats():
             logger.warning(caveat)
     plan.warnings = warnings
     return plan
+
+
+def _split(plan: Plan, folds: Sequence[Fold] | None, skip_impossible_windows: bool, check_devices: bool) -> None:
+    """Give the plan its folds, and check each window length on them."""
+    config = plan.config
+    plan.folds = build_folds(config.split, plan.trials) if folds is None else list(folds)
+    for window_s in config.windows_s:
+        try:
+            _check_window(plan, window_s, check_devices and config.spread.name != "slurm")
+        except UserError as error:
+            if not skip_impossible_windows or len(plan.windows_s) == 1:
+                raise
+            logger.warning("%s leaves out windows of %g s: %s", plan.name, window_s, error)
+            plan.windows_s.remove(window_s)
+            plan.config = config.changed(window_s=list(plan.windows_s))
 
 
 def _check_recipe(plan: Plan) -> None:
@@ -296,9 +314,10 @@ def _check_window(plan: Plan, window_s: float, check_devices: bool) -> None:
         trained = plan.labels_with_windows(fold.role("train"), window_s)
         if not trained or (not plan.decoder.needs_speech and (len(trained) < 2 or trained != set(spec.classes))):
             missing = ", ".join(name for name in plan.classes if name not in trained)
+            validates = " or a lower split.val_fraction" * bool(fold.role("val"))
             raise UserError(
                 f"window_s={window_s:g}: fold {number} of {subject or 'all subjects'} has no training window of "
-                f"class {missing}. Add trials of it, or choose a shorter window or a lower split.val_fraction."
+                f"class {missing}. Add trials of it, or choose a shorter window{validates}."
             )
         if plan.starts:
             plan.starts.check(plan.tested(fold), spec, fold.subjects("train"), plan.config.model.target)
