@@ -35,6 +35,7 @@ output_dir: null  # null: outputs/<model>-<data>-<split>-<hash of settings and d
 overwrite: false  # replace a run in output_dir, whatever its settings
 dry_run: false  # show the data and folds, and train nothing
 report: true  # write report.html and figures/
+save_decoders: true  # false keeps predictions only
 checkpoint_every_s: 10  # a fit saves after an epoch unless it did so less than this long ago
 
 hydra:

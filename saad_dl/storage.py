@@ -1,11 +1,15 @@
-"""Atomic writes, content hashes and the cache folder."""
+"""Atomic writes, content hashes and checksums, and the cache folder."""
 
+import errno
 import hashlib
 import json
 import os
+import time
 import uuid
+import zlib
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
+from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
@@ -13,17 +17,48 @@ import platformdirs
 
 from saad_dl.errors import UserError
 
+_UNWRITABLE = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG, errno.EROFS, errno.EACCES)
+
+
+class WriteError(UserError, OSError):
+    """A result cannot be written, for want of space or permission."""
+
+
+@contextmanager
+def writing(path: Path) -> Iterator[None]:
+    """Name the file, and the way out, if the block finds the disk full or the folder read-only."""
+    try:
+        yield
+    except OSError as error:
+        read_elsewhere = error.errno == errno.EACCES and os.access(path.parent, os.W_OK) and error.filename != str(path)
+        if error.errno not in _UNWRITABLE or read_elsewhere or isinstance(error, WriteError):
+            raise
+        cause = os.strerror(error.errno)
+        if path.is_relative_to(_cache_root()):
+            # No OSError, which a reader would blame on the file that it reads.
+            raise UserError(
+                f"Cannot write {path} in the cache ({cause}). Set SAAD_CACHE_DIR to a writable folder with space."
+            ) from error
+        failure = WriteError(f"Cannot write {path} ({cause}). Free some space, or choose a writable folder.")
+        failure.errno = error.errno
+        raise failure from error
+
 
 @contextmanager
 def atomic_path(path: Path) -> Iterator[Path]:
-    """Yield a temporary path beside `path` that replaces it only if the block succeeds."""
-    path.parent.mkdir(parents=True, exist_ok=True)
+    """Yield a temporary path beside `path` that replaces it only if the block succeeds, and is then on disk."""
     temporary = path.with_name(f".{uuid.uuid4().hex[:12]}.part{path.suffix}")
-    try:
-        yield temporary
-        temporary.replace(path)
-    finally:
-        temporary.unlink(missing_ok=True)
+    with writing(path):
+        path.parent.mkdir(parents=True, exist_ok=True)
+        try:
+            yield temporary
+            if not temporary.is_symlink():
+                # After a power cut, a file that was renamed before it was synced can be whole in size and empty.
+                with temporary.open("r+b" if os.name == "nt" else "rb") as file:
+                    os.fsync(file.fileno())
+            temporary.replace(path)
+        finally:
+            temporary.unlink(missing_ok=True)
 
 
 def write_text(path: Path, text: str) -> None:
@@ -76,9 +111,31 @@ def array_digest(*arrays: Any, typed: bool = True) -> str:
     return hashed.hexdigest()[:32] if typed else digest(hashed.hexdigest(), *(array.shape for array in arrays))
 
 
+def file_checksum(path: Path, leave_out: int = 0) -> int:
+    """The CRC-32 of a file less its last `leave_out` bytes, which tells of damage. One process reads a file once."""
+    stat = path.stat()
+    # A file can be written again within one tick of the file system's clock, and keep its times.
+    is_settled = time.time() - stat.st_ctime > 2
+    read = _crc if is_settled else _crc.__wrapped__
+    return read(str(path), stat.st_size - leave_out, (stat.st_ino, stat.st_mtime_ns, stat.st_ctime_ns))
+
+
+@lru_cache(maxsize=2**16)
+def _crc(path: str, n_bytes: int, version: object) -> int:
+    checksum = 0
+    with Path(path).open("rb") as file:
+        while block := file.read(min(2**20, max(n_bytes - file.tell(), 0))):
+            checksum = zlib.crc32(block, checksum)
+    return checksum
+
+
+def _cache_root() -> Path:
+    return Path(os.environ.get("SAAD_CACHE_DIR") or platformdirs.user_cache_dir("saad-dl")).expanduser()
+
+
 def cache_dir() -> Path:
     """The cache folder: `SAAD_CACHE_DIR`, or the user's cache folder. All in it can be deleted."""
-    folder = Path(os.environ.get("SAAD_CACHE_DIR") or platformdirs.user_cache_dir("saad-dl")).expanduser()
+    folder = _cache_root()
     try:
         folder.mkdir(parents=True, exist_ok=True)
     except OSError as error:

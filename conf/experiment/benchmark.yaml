@@ -4,7 +4,7 @@ models: [fbcsp, riemann, csp_net, ssf_cnn, cnn, eegnet, darnet, dbpnet, listenne
 experiment:
   title: Benchmark
   only: null  # a list of parts
-  shared: window_s=1 train_overlap=0.5 test_overlap=0  # the same windows, whatever a model's own are
+  shared: window_s=1 train_overlap=0.5 test_overlap=0 save_decoders=false  # the same windows, whatever a model's own are
   variants: {}  # further names for `models`, as in beta: model=fbcsp model.bands_hz=[13,30]
   parts:
     within_trial: {title: Within trial, shared: split=within_trial, ignores: [split.n_folds]}

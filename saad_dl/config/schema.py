@@ -179,6 +179,7 @@ class RunConfig:
     test_overlap: float
     seeds: range
     checkpoint_every_s: float
+    save_decoders: bool
     dry_run: bool
     output: Output
     spread: Spread
@@ -209,6 +210,7 @@ class RunConfig:
             test_overlap=written["test_overlap"],
             seeds=range(written["seed"], written["seed"] + written["seeds"]),
             checkpoint_every_s=written.get("checkpoint_every_s", 10),
+            save_decoders=written.get("save_decoders", True),
             dry_run=written.get("dry_run", False),
             output=Output.read(written),
             spread=Spread.read(written.get("spread")),
@@ -247,7 +249,7 @@ def _check_run(settings: Settings) -> None:
             check_number(f"trainer.{key}", settings["trainer"][key], -1, whole=True)
     for key in ("train_overlap", "test_overlap"):
         check_number(key, settings[key], 0, 0.99)
-    for key in ("pool_subjects", "dry_run"):
+    for key in ("pool_subjects", "save_decoders", "dry_run"):
         check_switch(key, settings.get(key, False))
     check_switch("preprocess.causal", settings["preprocess"].get("causal", False))
     if unknown := set(settings["preprocess"]) - {key.name for key in fields(Preprocessing)}:

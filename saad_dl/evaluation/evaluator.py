@@ -3,6 +3,7 @@
 import logging
 from collections import Counter
 from collections.abc import Sequence
+from contextlib import ExitStack
 from dataclasses import dataclass, field
 from pathlib import Path
 
@@ -65,11 +66,13 @@ def run_evaluation(settings: Settings, trials: Sequence[Trial] | None = None) ->
     check_audit(config.audit, config.congruent_conditions, runs)
     data, audit = RunData(trials), None
 
-    with collect_warnings() as warnings:
+    with ExitStack() as stack:
+        warnings = stack.enter_context(collect_warnings())
         # Other data take the place of the runs' own test windows.
         other = load_trials(DataConfig(config.data, labels=runs[0].config.data.labels)) if config.data else None
         plans = _plan_baselines(config.baselines, runs, data)
         folder = _claim_folder(config.output, runs, _identity(config, runs, plans, other))
+        stack.callback(folder.close)
         folder.write_settings(config.written)
         baselines = [carry_out(plan.place_in(folder.path / "baselines"), analyse=False) for plan in plans]
         compared = dict(zip(_distinct_names(runs, baselines, foreign), [*runs, *baselines], strict=False))
@@ -84,10 +87,9 @@ def run_evaluation(settings: Settings, trials: Sequence[Trial] | None = None) ->
             # A refit on a run's own data says nothing about its accuracy on other data.
             refitted = compared if other is None else {}
             audit = run_audit(sources, refitted, data.of, folder.path / "audit", config.congruent_conditions)
-
-    if other is None and len({run.info["folds_id"] for run in runs}) == 1:
-        write_table(folds_to_table(runs[0].folds), folder.path / "folds.csv")
-    return _conclude(config, folder, sources, warnings, audit)
+        if other is None and len({run.info["folds_id"] for run in runs}) == 1:
+            write_table(folds_to_table(runs[0].folds), folder.path / "folds.csv")
+        return _conclude(config, folder, sources, list(warnings), audit)
 
 
 def _identity(
@@ -109,6 +111,7 @@ def _claim_folder(output: Output, runs: Sequence[Run], identity: str) -> RunFold
         claim(path, identity, output.overwrite)
         info = {"kind": "evaluation", "identity": identity, "runs": [str(run.path) for run in runs]}
         write_json(path / "run.json", provenance() | info | {"status": "incomplete"})
+        folder.occupy()
     return folder
 
 

@@ -1,6 +1,8 @@
 """A fitted decoder with its preprocessing, as one safetensors file that holds no code."""
 
 import json
+import zlib
+from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -28,6 +30,13 @@ def check_format(version: Any, path: Path) -> None:
         )
 
 
+def _checksum(header: str, arrays: Mapping[str, np.ndarray]) -> str:
+    checksum = zlib.crc32(header.encode())
+    for name in sorted(arrays):
+        checksum = zlib.crc32(arrays[name].tobytes(), checksum)
+    return str(checksum)
+
+
 @dataclass
 class FittedDecoder:
     """A decoder, the preprocessing fitted with it, and the `model` settings that built it."""
@@ -45,19 +54,29 @@ class FittedDecoder:
         header = {"format_version": FORMAT_VERSION, "model": self.model, "pipeline": plain}
         header |= {"classes": spec.classes, "window_s": spec.window_s}
         contiguous = {name: np.asarray(array, order="C") for name, array in arrays.items()}
+        text = json.dumps(header)
         with atomic_path(path) as temporary:
-            temporary.write_bytes(save(contiguous, {"saad_dl": json.dumps(header)}))
+            temporary.write_bytes(save(contiguous, {"saad_dl": text, "checksum": _checksum(text, contiguous)}))
 
     @classmethod
     def load(cls, path: Path) -> "FittedDecoder":
         """Read what `save` wrote."""
+        if not path.exists():
+            raise UserError(f"{path} is missing, as after save_decoders=false. Repeat its run with save_decoders=true.")
         try:
             with safe_open(path, "numpy") as file:
-                header = json.loads(file.metadata()["saad_dl"])
+                metadata = file.metadata()
+                header = json.loads(metadata["saad_dl"])
                 arrays = {name: file.get_tensor(name) for name in file.keys()}  # noqa: SIM118
         except (OSError, SafetensorError, KeyError, TypeError, ValueError) as error:
-            raise UserError(f"{path} is missing or is not a saved decoder ({error}). Repeat its run.") from error
+            raise UserError(f"{path} is damaged or is not a saved decoder ({error}). Repeat its run.") from error
         check_format(header.get("format_version"), path)
+        if "checksum" in metadata:
+            is_whole = metadata["checksum"] == _checksum(metadata["saad_dl"], arrays)
+        else:  # 0.1.0 stored none.
+            is_whole = not arrays or any(array.any() for array in arrays.values())
+        if not is_whole:
+            raise UserError(f"{path} is damaged: it has lost content since it was written. Repeat its run's command.")
         pipeline = Pipeline.from_state(header["pipeline"], with_prefix(arrays, "pipeline."))
         settings, channels = pipeline.settings, pipeline.derivation.channels
         spec = InputSpec(channels, tuple(header["classes"]), settings.sfreq, header["window_s"], settings.causal)

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Sequence
 from functools import cached_property
+from itertools import product
 from pathlib import Path
 from typing import Any
 
@@ -13,14 +14,15 @@ from saad_dl.analysis.analyse import Source
 from saad_dl.analysis.results import ModelInfo
 from saad_dl.analysis.tables import read_table
 from saad_dl.config.compose import Settings, allow_user_code, conf_dirs
-from saad_dl.config.schema import DataConfig, RunConfig
+from saad_dl.config.schema import PATH_KEYS, DataConfig, RunConfig
 from saad_dl.data.trial import Trial
 from saad_dl.errors import UserError
 from saad_dl.runs.building import load_trials
 from saad_dl.runs.decoder_file import FittedDecoder, check_format
-from saad_dl.runs.identity import data_fingerprint
+from saad_dl.runs.folder import table_checksum
+from saad_dl.runs.identity import damaged, data_fingerprint, read_folds
 from saad_dl.runs.plan import Job
-from saad_dl.splits import Fold, folds_from_table
+from saad_dl.splits import Fold
 from saad_dl.storage import read_json
 
 _NEEDED_SETTINGS = ("model", "data", "split", "channels", "preprocess", "trainer", "window_s", "seed", "test_overlap")
@@ -32,6 +34,10 @@ class Run:
     def __init__(self, path: "Path | str | Run", kinds: Sequence[str] = ("run",), *, finishing: bool = False) -> None:
         self.path: Path = path.path if isinstance(path, Run) else Path(str(path)).expanduser()
         info = read_json(self.path / "run.json")
+        if info is None and (self.path / "run.json").exists():
+            raise UserError(
+                f"{self.path / 'run.json'} is damaged. Repeat its train.py command, which mends it and keeps the fits."
+            )
         if info is None:
             cause = "has no readable run.json" if self.path.is_dir() else "is not a folder"
             raise UserError(f"{self.path} {cause}. Give a folder that train.py wrote, such as one in outputs/.")
@@ -67,17 +73,24 @@ class Run:
     @property
     def predictions(self) -> pd.DataFrame:
         """One row per test window."""
-        return read_table(self.path / "predictions.parquet")
+        return self._read("predictions.parquet")
 
     @property
     def scores(self) -> pd.DataFrame:
         """One row per subject and window length."""
-        return read_table(self.path / "scores.csv")
+        return self._read("scores.csv")
 
     @cached_property
     def folds(self) -> list[Fold]:
         """The folds as they were fitted."""
-        return folds_from_table(read_table(self.path / "folds.csv"))
+        return read_folds(self.path, self.info)
+
+    def _read(self, name: str) -> pd.DataFrame:
+        # Read anew, since the run may have been resumed after it was opened.
+        checksum = (read_json(self.path / "run.json") or {}).get("checksums", {}).get(name)
+        if checksum is not None and (self.path / name).exists() and table_checksum(self.path / name) != checksum:
+            raise damaged(self.path / name)
+        return read_table(self.path / name)
 
     @cached_property
     def decoder_files(self) -> dict[Job, Path]:
@@ -89,7 +102,7 @@ class Run:
 
     def table(self, name: str) -> pd.DataFrame | None:
         """`validation.parquet`, `curves.csv` or `scalp_maps.csv`, if the run has rows for it."""
-        table = read_table(self.path / name) if (self.path / name).exists() else None
+        table = self._read(name) if (self.path / name).exists() or name in self.info.get("checksums", ()) else None
         return table if table is not None and len(table) else None
 
     def decoder(self, job: Job) -> FittedDecoder:
@@ -112,11 +125,19 @@ class Run:
                 )
         readers = {group: self.settings[group] for group in ("data", "test_data") if self.settings.get(group)}
         offline = {group: data | {"download": False} for group, data in readers.items() if data.get("download")}
-        return without_targets(self.settings) | offline
+        return to_train_here(self.settings) | offline
 
     def load_trials(self, given: list[Trial] | None = None) -> list[Trial]:
         """The run's trials, read again or given, which must not have changed."""
-        trials = load_trials(DataConfig.read(self.trusted_settings()), given)
+        settings = self.trusted_settings()
+        for group, key in product(["test_data"] if given else ["data", "test_data"], PATH_KEYS):
+            if (place := (settings.get(group) or {}).get(key)) and not Path(place).exists():
+                raise UserError(
+                    f"{self.path} read its data from {place}, which does not exist. If they have moved, change "
+                    f"{group}.{key} in {self.path / 'config.yaml'}, or repeat its train.py command with the new "
+                    f"{group}.{key} and output_dir={self.path}. Nothing is fitted again."
+                )
+        trials = load_trials(DataConfig.read(settings), given)
         if data_fingerprint(trials) != self.info["data_fingerprint"]:
             raise UserError(f"The data have changed since {self.path} was trained. Train again, or restore them.")
         return trials
@@ -126,6 +147,24 @@ def without_targets(settings: Settings) -> Settings:
     """Saved settings without callbacks, plugins and a cluster's shell lines, which would be run."""
     trainer = {key: value for key, value in settings["trainer"].items() if not isinstance(value, dict | list)}
     return settings | {"trainer": trainer, "callbacks": None, "spread": {"name": "here"}}
+
+
+def to_train_here(settings: Settings) -> Settings:
+    """`without_targets`, and on one device of this machine if it lacks the GPUs that the run had."""
+    settings = without_targets(settings)
+    trainer = settings["trainer"]
+    accelerator, devices = trainer.get("accelerator") or "auto", trainer.get("devices")
+    precision = str(trainer.get("precision"))
+    if accelerator == "cpu" or (accelerator == "auto" and devices == 1 and not precision.startswith("16")):
+        return settings
+    import torch
+
+    n_gpus = {"cuda": torch.cuda.device_count(), "mps": int(torch.backends.mps.is_available())}
+    n_here = n_gpus.get(accelerator, max(n_gpus.values()))
+    if n_here >= (devices if isinstance(devices, int) and devices > 0 else 1):
+        return settings
+    here = {"accelerator": "auto", "devices": 1, "strategy": None, "sync_batchnorm": None}
+    return settings | {"trainer": trainer | here | ({} if n_here else {"precision": None})}
 
 
 def newest_run(folder: Path = Path("outputs")) -> Run:

@@ -1,9 +1,13 @@
 """Writing a run folder: claiming it, storing each job as it ends, and merging them."""
 
 import json
+import logging
 import shutil
 import subprocess
+import uuid
+import zlib
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from datetime import UTC, datetime
 from importlib import metadata
 from pathlib import Path
@@ -11,7 +15,7 @@ from typing import Any
 
 import pandas as pd
 import yaml
-from filelock import FileLock
+from filelock import FileLock, Timeout
 
 from saad_dl.analysis.results import TABLES
 from saad_dl.analysis.tables import read_table, write_table
@@ -21,8 +25,12 @@ from saad_dl.runs.decoder_file import FORMAT_VERSION, FittedDecoder
 from saad_dl.runs.identity import deciding_settings
 from saad_dl.runs.plan import Job, Plan
 from saad_dl.splits import describe_split, folds_to_table, shares_trials
-from saad_dl.storage import read_json, write_json, write_text
+from saad_dl.storage import file_checksum, read_json, write_json, write_text
 
+logger = logging.getLogger(__name__)
+
+#: The tables whose checksums run.json holds.
+CHECKED_TABLES = ("predictions.parquet", "validation.parquet", "scores.csv", "curves.csv", "scalp_maps.csv")
 #: All that a run or an evaluation writes. Overwriting removes these and nothing else.
 _WRITTEN = (
     *("config.yaml", "folds.csv", "predictions.parquet", "validation.parquet", "curves.csv", "scalp_maps.csv"),
@@ -49,15 +57,25 @@ def provenance() -> dict[str, Any]:
     return {"format_version": FORMAT_VERSION, "versions": versions, "git_commit": commit or None}
 
 
+def table_checksum(path: Path) -> int:
+    """The same whichever line ends git or a copy has given a CSV file."""
+    return zlib.crc32(path.read_bytes().replace(b"\r\n", b"\n")) if path.suffix == ".csv" else file_checksum(path)
+
+
 def claim(
-    path: Path, identity: str, overwrite: bool, differences: Callable[[], str] | None = None
+    path: Path,
+    identity: str,
+    overwrite: bool,
+    differences: Callable[[], str] | None = None,
+    source_id: str | None = None,
 ) -> dict[str, Any] | None:
     """Make sure that `path` may hold the result `identity`. Returns its run.json, if that is to be resumed.
 
-    `differences()` says how the folder's settings differ, for the refusal.
+    `differences()` says how the folder's settings differ, for the refusal. `source_id` stands for the code.
     """
     info = read_json(path / "run.json")
-    if info and info.get("identity") == identity and not overwrite:
+    same_code = not info or source_id is None or info.get("source_id", source_id) == source_id
+    if info and info.get("identity") == identity and same_code and not overwrite:
         return info
     present = [name for name in _WRITTEN if (path / name).exists()]
     if present and not (path / "run.json").exists():
@@ -65,10 +83,19 @@ def claim(
             f"output_dir: {path} is not a run folder, yet holds {', '.join(present)}. Choose another folder."
         )
     if (path / "run.json").exists() and not overwrite:
-        how = differences() if differences and info else "other settings or data"
+        if info is None:
+            raise UserError(
+                f"{path / 'run.json'} is damaged, so what the folder holds is not known; nothing was removed. "
+                "Repeat the command that wrote it, restore the file from a copy, or choose another output_dir."
+            )
+        how = differences() if differences else "other settings or data"
         raise UserError(
             f"output_dir: {path} holds a result with {how}. Choose another output_dir, or add overwrite=true."
         )
+    for lock in (path / ".locks").glob("alive-*.lock"):
+        if RunFolder(path).is_held(lock.stem):
+            raise UserError(f"overwrite=true: another run still works in {path}. End it, or choose another output_dir.")
+        lock.unlink(missing_ok=True)
     if info:
         # Whatever is left if this is interrupted must not pass for a result.
         write_json(path / "run.json", {"format_version": FORMAT_VERSION, "status": "incomplete"})
@@ -82,6 +109,7 @@ class RunFolder:
 
     def __init__(self, path: Path) -> None:
         self.path = path
+        self._alive: FileLock | None = None
 
     def lock(self, name: str = "folder") -> FileLock:
         """A lock that the operating system releases if its holder is killed."""
@@ -91,14 +119,57 @@ class RunFolder:
             raise UserError(f"output_dir: cannot write to {self.path} ({error.strerror}).") from error
         return FileLock(self.path / ".locks" / f"{name}.lock")
 
+    def is_held(self, name: str) -> bool:
+        """Whether anyone has this lock."""
+        try:
+            with self.lock(name).acquire(blocking=False):
+                return False
+        except Timeout:
+            return True
+
+    def occupy(self) -> None:
+        """Keep others from overwriting the folder, until `close` or this process's end. Call it under `lock`."""
+        if self._alive is None:
+            self._alive = self.lock(f"alive-{uuid.uuid4().hex[:12]}")
+            self._alive.acquire()
+
+    def close(self) -> None:
+        """Leave the folder."""
+        if self._alive is not None:
+            self._alive.release()
+            with suppress(OSError):
+                Path(self._alive.lock_file).unlink()
+            self._alive = None
+
     def open(self, plan: Plan) -> None:
         """Start the run, or resume it. A folder with another result is refused unless `overwrite` is set."""
+        owner, output = {"identity": plan.identity, "source_id": plan.source_id}, plan.config.output
+        self.close()
         with self.lock():
-            info = claim(self.path, plan.identity, plan.config.output.overwrite, lambda: self._differences(plan))
+            if not self.info and read_json(self.path / "jobs" / "owner.json") == owner:
+                logger.warning("%s was damaged, and is written again. The fits are kept.", self.path / "run.json")
+                write_json(self.path / "run.json", self._describe(plan))
+            info = claim(self.path, plan.identity, output.overwrite, lambda: self._differences(plan), plan.source_id)
             if info is None:
-                write_json(self.path / "run.json", self._describe(plan) | {"warnings": plan.warnings})
+                write_json(self.path / "run.json", self._describe(plan))
+            elif "source_id" not in info:
+                logger.warning(
+                    "%s does not record which code fitted it. If you have edited the model since, add overwrite=true.",
+                    self.path,
+                )
+                self.update(source_id=plan.source_id)
+            self.occupy()
+            write_json(self.path / "jobs" / "owner.json", owner)
             self.write_settings(plan.config.written | {"overwrite": False})
             write_table(folds_to_table(plan.folds), self.path / "folds.csv")
+            for job in plan.jobs if plan.config.save_decoders and info else ():
+                if not self._files(job)[0].exists():
+                    self._files(job)[2].unlink(missing_ok=True)
+
+    def check_owner(self, plan: Plan) -> None:
+        """Refuse to go on in a folder that has since been given to another run."""
+        if self.info.get("identity") != plan.identity:
+            raise UserError(f"output_dir: {self.path} was removed or replaced while this run was working.")
 
     def write_settings(self, settings: Mapping[str, Any]) -> None:
         """Write config.yaml."""
@@ -108,18 +179,24 @@ class RunFolder:
         """Where an unfinished fit keeps its last epoch."""
         return self.path / "jobs" / f"{job.name}.ckpt"
 
-    def store(self, job: Job, fitted: FittedDecoder, rows: pd.DataFrame, notes: dict[str, Any]) -> None:
-        """Write a job's results. Its JSON file comes last, and marks it as finished."""
+    def store(self, job: Job, fitted: FittedDecoder | None, rows: pd.DataFrame, notes: dict[str, Any]) -> None:
+        """Write a job's results, with any decoder. Its JSON file comes last, and marks it as finished."""
         decoder, table, marker = self._files(job)
-        fitted.save(decoder)
+        fitted.save(decoder) if fitted else decoder.unlink(missing_ok=True)
         write_table(rows, table)
-        write_text(marker, json.dumps(notes | {"sizes": [decoder.stat().st_size, table.stat().st_size]}))
+        checksums = [file_checksum(file) if file.exists() else None for file in (decoder, table)]
+        write_text(marker, json.dumps(notes | {"checksums": checksums}))
 
     def is_finished(self, job: Job) -> bool:
         """Whether the job's files are there and whole."""
         *files, marker = self._files(job)
-        notes = read_json(marker)
-        return notes is not None and notes.get("sizes") == [f.exists() and f.stat().st_size for f in files]
+        notes = read_json(marker) or {}
+        if "checksums" not in notes:  # 0.1.0 stored sizes.
+            return notes.get("sizes") == [file.exists() and file.stat().st_size for file in files]
+        return all(
+            checksum is None or (file.exists() and file_checksum(file) == checksum)
+            for file, checksum in zip(files, notes["checksums"], strict=True)
+        )
 
     def rows(self, job: Job) -> pd.DataFrame:
         """A finished job's predictions, with `role` val or test."""
@@ -127,18 +204,20 @@ class RunFolder:
 
     def update(self, **changes: Any) -> None:
         """Change entries of run.json."""
-        write_json(self.path / "run.json", (read_json(self.path / "run.json") or {}) | changes)
+        write_json(self.path / "run.json", self.info | changes)
 
     def merge(self, plan: Plan) -> None:
         """Join the finished jobs into the run's tables. `mark_complete` follows, once all else is written."""
+        self.check_owner(plan)
+        self.update(checksums={})
         rows = pd.concat([self.rows(job) for job in plan.jobs], ignore_index=True)
         for role, name in (("test", "predictions"), ("val", "validation")):
             write_table(rows[rows["role"] == role].drop(columns="role"), self.path / f"{name}.parquet")
 
         curves, maps = [], []
-        warnings = (read_json(self.path / "run.json") or {}).get("warnings", [])
+        warnings = self.info.get("warnings", [])
         for job in plan.jobs:
-            notes = read_json(self._files(job)[2]) or {}
+            notes = self.notes(job)
             identity = {"model": plan.name, "subject": job.subject or "all"}
             curves += [identity | {"fold": job.fold, "window_s": job.window_s} | row for row in notes["curve"]]
             maps += [[*identity.values(), *row] for row in notes["scalp_maps"]]
@@ -153,7 +232,10 @@ class RunFolder:
 
     def mark_complete(self) -> None:
         """Let readers take the folder for a result."""
-        self.update(status="complete", finished=datetime.now(UTC).isoformat(timespec="milliseconds"))
+        checksums = {name: table_checksum(self.path / name) for name in CHECKED_TABLES if (self.path / name).exists()}
+        self.update(
+            status="complete", checksums=checksums, finished=datetime.now(UTC).isoformat(timespec="milliseconds")
+        )
 
     def notes(self, job: Job) -> dict[str, Any]:
         """A finished job's curve, scalp maps and warnings."""
@@ -173,6 +255,7 @@ class RunFolder:
             "kind": "run",
             "status": "incomplete",
             "identity": plan.identity,
+            "source_id": plan.source_id,
             "data_fingerprint": plan.data_id,
             "folds_id": plan.folds_id,
             "name": plan.name,
@@ -182,6 +265,7 @@ class RunFolder:
             "shares_trials": shares_trials(plan.folds, plan.trials),
             "uses_test_labels": plan.decoder.uses_test_labels,
             "caveats": plan.caveats(),
+            "warnings": plan.warnings,
             "signals": sorted({trial.fingerprint for trial in plan.trials}),
             "trial_signals": [[*trial.key, trial.fingerprint] for trial in plan.trials],
             "inherited_signals": plan.starts.signals if plan.starts else [],
@@ -197,5 +281,5 @@ class RunFolder:
         changed = [f"{key}={before.get(key)}" for key in now | before if before.get(key) != now.get(key)]
         if changed:
             return f"other settings ({', '.join(changed[:4])}{', ...' if len(changed) > 4 else ''})"
-        same_data = (read_json(self.path / "run.json") or {}).get("data_fingerprint") == plan.data_id
+        same_data = self.info.get("data_fingerprint") == plan.data_id
         return "the same settings but other code" if same_data else "the same settings but other data"

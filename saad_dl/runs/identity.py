@@ -1,17 +1,23 @@
 """What makes two runs the same: their settings, data and code."""
 
+import ast
 import inspect
 import sys
-from collections.abc import Iterator, Sequence
+import sysconfig
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import asdict
+from functools import lru_cache
 from pathlib import Path
 from types import CodeType
 from typing import Any
 
+from saad_dl.analysis.tables import read_table
 from saad_dl.config.compose import Settings
 from saad_dl.config.schema import PATH_KEYS, Recipe, window_lengths
 from saad_dl.data.trial import Trial
 from saad_dl.decoding.targets import import_target
+from saad_dl.errors import UserError
+from saad_dl.splits import Fold, folds_from_table
 from saad_dl.storage import digest, file_digest
 
 # Raise it whenever the same settings and data would give other predictions.
@@ -27,9 +33,11 @@ _OPERATIONAL = (
     "spread",
     "sweep",
     "experiment",
+    "save_decoders",
     "init_from",  # The identity of that run stands for its path.
 )
 _LIBRARIES = ("saad_dl", "torch", "pytorch_lightning")
+_FITTING_PACKAGES = {"features", "decoding", "baselines", "models", "training"}
 _OPERATIONAL_TRAINER = ("accelerator", "enable_progress_bar", "enable_model_summary", "profiler")
 #: Keys that a release added, with the value that does what was done without them. At it they are in no identity,
 #: so that earlier run folders still resume. A key at the top level or under `trainer` that is null needs no entry.
@@ -87,6 +95,27 @@ def data_fingerprint(trials: Sequence[Trial]) -> str:
     )
 
 
+def folds_fingerprint(data_id: str, folds: Sequence[Fold]) -> str:
+    """A hash of the data and their folds, equal for runs whose results can be paired."""
+    return digest(data_id, [fold.spans for fold in folds])
+
+
+def read_folds(folder: Path, info: Mapping[str, Any]) -> list[Fold]:
+    """A run's folds, which must be those that its run.json, `info`, speaks of."""
+    folds = folds_from_table(read_table(folder / "folds.csv"))
+    if folds_fingerprint(info["data_fingerprint"], folds) != info["folds_id"]:
+        raise damaged(folder / "folds.csv")
+    return folds
+
+
+def damaged(table: Path) -> UserError:
+    """The refusal of a run's table that is no longer what the run wrote."""
+    return UserError(
+        f"{table} is damaged, or was changed after the run wrote it. "
+        "Repeat the train.py command, which writes it again and keeps the fits."
+    )
+
+
 def code_fingerprint(model: dict[str, Any]) -> str:
     """Covers the file of every `_target_` that is not ours; in a script or notebook, all that it refers to there."""
     parts: list[Any] = []
@@ -108,6 +137,58 @@ def recipe_fingerprint(recipe: Recipe) -> str:
 def class_fingerprint(kind: type) -> str:
     """Covers a user's class and what it refers to in its module; it need not be importable."""
     return "" if kind.__module__.partition(".")[0] in _LIBRARIES else digest(_describe(kind, kind.__module__, set()))
+
+
+def source_fingerprint(model: dict[str, Any], decoder: object) -> str:
+    """A hash of the source that a decoder runs: its modules and all that they import, ours and the user's own.
+
+    Installed libraries are left out, as are our packages that come before the decoder. Comments and docstrings
+    do not count. It is no part of the identity, which does not change from release to release.
+    """
+    named = [*map(import_target, _targets(model)), type(decoder)]
+    waiting = {each.__module__ for target in named for each in getattr(target, "__mro__", [target])}
+    hashes = {}
+    while waiting:
+        name = waiting.pop()
+        if name not in hashes and (file := _source_file(name)):
+            hashes[name], imported = _read_module(file.read_bytes(), name, file.name == "__init__.py")
+            waiting |= imported
+    return digest(hashes)
+
+
+def _source_file(module: str) -> Path | None:
+    root, *parts = module.split(".")
+    if root == "saad_dl" and not _FITTING_PACKAGES & set(parts[:1]):
+        return None
+    # `code_fingerprint` covers a script or notebook, whose file holds more than the model.
+    if root == "__main__" or not (file := getattr(sys.modules.get(root), "__file__", None)):
+        return None
+    installed = (sysconfig.get_path("stdlib"), sysconfig.get_path("platstdlib"))
+    if root != "saad_dl" and (file.startswith(installed) or {"site-packages", "dist-packages"} & set(Path(file).parts)):
+        return None
+    base = Path(file).parent.joinpath(*parts)
+    files = [base / "__init__.py", base.with_suffix(".py")] if parts else [Path(file)]
+    return next((path for path in files if path.suffix == ".py" and path.is_file()), None)
+
+
+@lru_cache(maxsize=512)
+def _read_module(source: bytes, name: str, is_package: bool) -> tuple[str, set[str]]:
+    """A hash of a module's statements, and the modules that it may import."""
+    try:
+        tree = ast.parse(source)
+    except SyntaxError:  # It is being edited, or was never imported.
+        return digest(source.hex()), set()
+    imported = set()
+    for node in ast.walk(tree):
+        if isinstance(node, ast.Import):
+            imported |= {alias.name for alias in node.names}
+        elif isinstance(node, ast.ImportFrom):
+            package = f"{name}{'.' * is_package}".split(".")[: -node.level] if node.level else []
+            parent = ".".join([*package, *filter(None, [node.module])])
+            imported |= {parent, *(f"{parent}.{alias.name}" for alias in node.names)}
+        elif isinstance(node, ast.Expr) and isinstance(node.value, ast.Constant):
+            node.value = ast.Constant(None)
+    return digest(ast.unparse(tree)), imported
 
 
 def _targets(value: Any) -> Iterator[str]:

@@ -24,7 +24,7 @@ from saad_dl.runs.decoder_file import FittedDecoder
 from saad_dl.runs.finished import Run, source_of
 from saad_dl.runs.folder import RunFolder
 from saad_dl.runs.loggers.tracker import Tracker
-from saad_dl.runs.plan import Job, Plan, Task
+from saad_dl.runs.plan import Job, Plan, Task, within_memory
 from saad_dl.splits import Fold, Role, check_leaks
 
 logger = logging.getLogger(__name__)
@@ -159,7 +159,7 @@ class Worker:
         """Fit the task's jobs unless they are finished. Another process that has the task is waited for."""
         with self.folder.lock(task[0].name):
             if not all(map(self.folder.is_finished, task)):
-                with collect_warnings() as warnings:
+                with collect_warnings() as warnings, within_memory(self.plan, task[0].window_s):
                     self._fit(task, on_epoch, warnings)
             self.folder.checkpoint(task[0]).unlink(missing_ok=True)
 
@@ -204,7 +204,10 @@ class Worker:
             notes: dict[str, Any] = {"curve": list(decoder.curve), "scalp_maps": maps, "warnings": warnings}
             if plan.measures_cost:
                 notes["cost"] = {"train_s": train_s} | decision_cost(decoder, data.windows("test", spec))
-            self.folder.store(job, fitted, rows[id(decoder)].assign(seed=job.seed), notes)
+            self.folder.check_owner(plan)
+            self.folder.store(
+                job, fitted if plan.config.save_decoders else None, rows[id(decoder)].assign(seed=job.seed), notes
+            )
 
 
 def unfinished(folder: RunFolder, tasks: Sequence[Task]) -> list[Task]:

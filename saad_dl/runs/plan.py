@@ -2,7 +2,8 @@
 
 import logging
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import replace
 from functools import cached_property, partial
 from pathlib import Path
@@ -23,13 +24,17 @@ from saad_dl.runs.identity import (
     code_fingerprint,
     data_fingerprint,
     deciding_settings,
+    folds_fingerprint,
     recipe_fingerprint,
+    source_fingerprint,
 )
 from saad_dl.runs.starts import Starts
 from saad_dl.splits import Fold, Span, split_caveats
-from saad_dl.storage import digest
+from saad_dl.storage import digest, read_json
 
 logger = logging.getLogger(__name__)
+
+_OUT_OF_MEMORY = r"out of memory|t allocate memory|not enough memory|bad_alloc|Invalid buffer size"
 
 
 def slug(text: str) -> str:
@@ -148,7 +153,7 @@ class Plan:
     @cached_property
     def folds_id(self) -> str:
         """Equal for runs whose results can be paired."""
-        return digest(self.data_id, [fold.spans for fold in self.folds])
+        return folds_fingerprint(self.data_id, self.folds)
 
     @cached_property
     def identity(self) -> str:
@@ -157,19 +162,36 @@ class Plan:
         more = [recipe_fingerprint(self.config.recipe), self.starts and self.starts.info["identity"]]
         return digest(RESULT_VERSION, deciding_settings(self.config.written), self.folds_id, code, *filter(None, more))
 
+    @cached_property
+    def source_id(self) -> str:
+        """A hash of the decoder's code. Fits by other code are not resumed."""
+        return source_fingerprint(self.config.model.plain(), self.decoder)
+
+    def unless_taken(self, folder: Path) -> Path:
+        """A folder that is named after a result; or one beside it, if other code gave that result."""
+        info = read_json(folder / "run.json") or {}
+        if info.get("source_id", self.source_id) == self.source_id:
+            return folder
+        return folder.with_name(f"{folder.name}-{self.source_id[:6]}")
+
+    @cached_property
+    def _named_folder(self) -> Path:
+        names = [self.name, self.config.data.source.name, self.config.split.name]
+        parent = Path("outputs", "debug" if self.config.debug else "")
+        return self.unless_taken(parent / "-".join([*map(slug, names), self.identity[:8]]))
+
     @property
     def output_dir(self) -> Path:
-        names = [self.name, self.config.data.source.name, self.config.split.name]
-        folder, name = self.config.output.folder, "-".join([*map(slug, names), self.identity[:8]])
-        if debug := self.config.debug:
+        folder = self.config.output.folder
+        if folder and self.config.debug:
             # Never among real results, also where output_dir names the folder of some.
-            return Path(f"{folder.resolve()}-debug-{slug(debug)}") if folder else Path("outputs", "debug", name)
-        return folder or Path("outputs", name)
+            return Path(f"{folder.resolve()}-debug-{slug(self.config.debug)}")
+        return folder or self._named_folder
 
     def place_in(self, parent: Path, *words: str) -> Self:
         """Make this one of several runs below `parent`, in a folder named after it and the `words`."""
         name = "-".join([slug(self.name), *words, self.identity[:8]])
-        self.config = self.config.changed(output_dir=str(parent / name))
+        self.config = self.config.changed(output_dir=str(self.unless_taken(parent / name)))
         return self
 
     def caveats(self) -> list[str]:
@@ -281,6 +303,30 @@ def _check_recipe(plan: Plan) -> None:
         raise UserError(f"{keys[0]} is for networks, and model={plan.name} is none. Leave it out, or choose a network.")
 
 
+@contextmanager
+def within_memory(plan: Plan, window_s: float) -> Iterator[None]:
+    """Say which settings to look at if the block runs out of memory, on the CPU or a device."""
+    try:
+        yield
+    except (MemoryError, RuntimeError) as error:
+        text = " ".join(str(error).split())
+        if not (isinstance(error, MemoryError) or re.search(_OUT_OF_MEMORY, text)):
+            raise
+        asked = re.search(r"allocate (\d+) bytes|allocate ([\d.]+ \w+B)", text)
+        size = f", asking for {asked[2] or f'{int(asked[1]) / 1e9:.3g} GB'} at once" if asked else ""
+        arguments = plan.config.model.arguments
+        suspects = [
+            f" model.{key}={value:g} is in seconds, and longer than the window."
+            for key, value in arguments.items()
+            if key.endswith("_s") and key != "segment_s" and isinstance(value, int | float) and value > window_s
+        ]
+        sizes = "".join(f"model.{key}, " for key in arguments if key == "batch_size" or key.startswith("n_"))
+        raise UserError(
+            f"model={plan.name} ran out of memory on windows of {window_s:g} s{size}.{''.join(suspects)} "
+            f"Lower {sizes}window_s, seeds or preprocess.sfreq, or use fewer channels."
+        ) from error
+
+
 def check_data(plan: Plan) -> None:
     """Refuse data that this decoder cannot learn from."""
     for trial in plan.trials if plan.decoder.needs_speech else ():
@@ -327,7 +373,8 @@ def _check_window(plan: Plan, window_s: float, check_devices: bool) -> None:
     context = plan.fit_context()
     if not check_devices:
         context = replace(context, trainer={**context.trainer, "accelerator": "cpu", "devices": 1})
-    plan.decoder.check(spec, context)
+    with within_memory(plan, window_s):
+        plan.decoder.check(spec, context)
     if short:
         names = listed(f"{trial.name} of {trial.subject}" for trial in short)
         logger.warning("Too short for a window of %g s, and left out: trial %s.", window_s, names)

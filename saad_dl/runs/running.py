@@ -4,7 +4,7 @@ import copy
 import logging
 import os
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import closing, contextmanager
 
 from saad_dl.config.compose import Settings
 from saad_dl.config.schema import RunConfig
@@ -50,7 +50,8 @@ def queue(plan: Plan) -> bool:
     _check_cluster(plan)
     folder, pending = _open(plan)
     if pending:
-        _submit(plan, folder, pending, analyse=True)
+        with closing(folder):
+            _submit(plan, folder, pending, analyse=True)
     return bool(pending)
 
 
@@ -94,7 +95,7 @@ def _open(plan: Plan) -> tuple[RunFolder, list[Task]]:
 
 def _complete(plan: Plan, folder: RunFolder, pending: Sequence[Task], analyse: bool) -> Run:
     spread = plan.config.spread.name if pending else "here"
-    with exit_on_signals(), open_tracker(plan.config.written, folder.path) as tracker:
+    with closing(folder), exit_on_signals(), open_tracker(plan.config.written, folder.path) as tracker:
         if spread == "slurm":
             # The lock is kept while merging, so that the last job leaves that to this process.
             with _told_if_incomplete(plan, folder), folder.lock(slurm.WAITING):

@@ -5,13 +5,13 @@ from pathlib import Path
 
 import numpy as np
 
-from saad_dl.analysis.tables import read_table
 from saad_dl.config.compose import allow_user_code
 from saad_dl.data.trial import Trial, listed
 from saad_dl.errors import UserError
 from saad_dl.preprocessing.windows import InputSpec, Windows
 from saad_dl.runs.decoder_file import FittedDecoder, check_format
-from saad_dl.splits import Fold, Span, folds_from_table
+from saad_dl.runs.identity import read_folds
+from saad_dl.splits import Fold, Span
 from saad_dl.splits.fold import TOLERANCE_S
 from saad_dl.storage import read_json
 
@@ -29,7 +29,7 @@ class Starts:
         if info.get("kind") != "run" or info.get("status") != "complete":
             raise UserError(f"init_from={path} is not a finished run. Give a folder that train.py wrote.")
         check_format(info.get("format_version"), path)
-        self.folds = folds_from_table(read_table(path / "folds.csv"))
+        self.folds = read_folds(path, info)
         self._signals = {trial.key: trial.fingerprint for trial in trials}
         same = [[*key, signal] for key, signal in self._signals.items()] if info["data_fingerprint"] == data_id else []
         self._theirs = {(subject, name): signal for subject, name, signal in info.get("trial_signals", same)}

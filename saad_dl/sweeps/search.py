@@ -90,9 +90,10 @@ class Search:
     def folder(self) -> RunFolder:
         if given := self.config.output.folder:
             # A W&B agent gives every trial the same command but for the values.
-            return RunFolder(given if self.sweep.step == "search" else given / f"validate-{self.identity[:8]}")
+            own = self.plan.unless_taken(given / f"validate-{self.identity[:8]}")
+            return RunFolder(given if self.sweep.step == "search" else own)
         names = [self.sweep.step, self.name, self.config.data.source.name, self.config.split.name]
-        return RunFolder(Path("outputs", "-".join([*map(slug, names), self.identity[:8]])))
+        return RunFolder(self.plan.unless_taken(Path("outputs", "-".join([*map(slug, names), self.identity[:8]]))))
 
     @cached_property
     def study(self) -> "Study":
@@ -109,11 +110,17 @@ class Search:
             present = [name for name in _WRITTEN if (path / name).exists()]
             if present and not (path / "run.json").exists():
                 raise UserError(f"output_dir: {path} is not a search's, yet holds {present[0]}. Choose another.")
-            if claim(path, self.identity, overwrite) is None:
+            self.folder.close()
+            if (
+                claim(path, self.identity, overwrite, lambda: "other settings, data or code", self.plan.source_id)
+                is None
+            ):
                 for own in (path / name for name in present):
                     shutil.rmtree(own) if own.is_dir() else own.unlink()
                 kind = "search" if self.sweep.step == "search" else "trial"
                 write_json(path / "run.json", provenance() | self._facts(kind, self.identity))
+            self.folder.update(source_id=self.plan.source_id)
+            self.folder.occupy()
             self.folder.write_settings(self.plan.config.written)
             table = folds_to_table(self.plan.folds)
             write_table(table.replace({"role": {"test": "score"}}), path / "folds.csv")
@@ -147,6 +154,7 @@ class Search:
             ranking = self.study.ranking()
             write_table(ranking, self.folder.path / "ranking.csv")
             self.folder.update(status="complete")
+        self.folder.close()
         if not (ranking["state"] == "complete").any():
             raise UserError(
                 f"All {len(ranking)} trials failed, the first with: {ranking['error'][0]} "
@@ -160,6 +168,7 @@ class Search:
             scores = validation_scores(self.plan, tracker)
         write_json(self.folder.path / "validation.json", scores)
         self.folder.update(status="complete")
+        self.folder.close()
         return scores
 
     def test(self) -> Run:

@@ -13,8 +13,6 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from filelock import Timeout
-
 from saad_dl.config.schema import RunConfig, Spread
 from saad_dl.errors import UserError, check_number, import_extra
 from saad_dl.progress import Progress
@@ -95,7 +93,7 @@ class Element:
         for task in self.share:
             self.stored.run(worker, task)
         with folder.lock("last"):
-            if unfinished(folder, plan.tasks) or self._is_complete() or _is_held(folder, WAITING):
+            if unfinished(folder, plan.tasks) or self._is_complete() or folder.is_held(WAITING):
                 return
             with open_tracker(plan.config.written, folder.path) as tracker:
                 relay(folder, self.submitted, tracker)
@@ -209,11 +207,3 @@ def submit(plan: Plan, folder: RunFolder, tasks: Sequence[Task], analyse: bool) 
             folder.update(slurm={"id": array.id, "logs": logs.name, "clusters": clusters})
     logger.info("Submitted %d jobs as %s. Logs: %s", len(jobs), array.id, logs)
     return array
-
-
-def _is_held(folder: RunFolder, name: str) -> bool:
-    try:
-        with folder.lock(name).acquire(blocking=False):
-            return False
-    except Timeout:
-        return True
