@@ -18,7 +18,8 @@ from saad_dl.config.compose import choices
 from saad_dl.smoothing import forward_backward
 from tests.small import raw_of, small_run, small_trials, with_signal
 
-STRONG = {"data.attention": 3, "data.tracking": 8}
+STRONG = {"data.attention": 3, "data.tracking": 8, "train_overlap": 0.5}
+READ_SPEECH = ("aadnet", "cca", "least_squares")
 TRIAL = small_trials(attention=3, tracking=8)[0]
 SPEECH = {piece.label: piece.source for piece in TRIAL.load_speech()}
 
@@ -34,7 +35,7 @@ def trained(tmp_path_factory):
 
 
 def speech_for(model, start=0, stop=None):
-    return {label: x[start:stop] for label, x in SPEECH.items()} if model in ("cca", "least_squares") else None
+    return {label: x[start:stop] for label, x in SPEECH.items()} if model in READ_SPEECH else None
 
 
 @pytest.mark.parametrize("model", choices("model"))
