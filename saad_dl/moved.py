@@ -135,6 +135,7 @@ MODULES = {
 }
 #: A released name, and `module:name` of what serves it now.
 NAMES: dict[str, str] = {
+    "data.release.check_flag": "errors:check_switch",
     "experiment.analysis.results.check_smoothing": "analysis.smoothed:check_smoothing",
     "experiment.building.arguments_of": "config.schema:arguments_of",
     "experiment.building.build_folds": "moved:build_folds",

@@ -1,5 +1,6 @@
 """Any EEG data set in BIDS: its recordings and tables, and trials labelled by a column of `events.tsv`."""
 
+import json
 import logging
 import re
 import shutil
@@ -432,11 +433,23 @@ def _place_channels(info: Any, path: Path, root: Path) -> None:
             own["loc"] = found["loc"]
 
 
+def _epoch_seams(path: Path, raw: Any) -> list[float]:
+    """Most formats hold epochs end to end, and then only the sidecar says so."""
+    with suppress(OSError, ValueError, KeyError, TypeError):
+        described = json.loads(path.with_suffix(".json").read_bytes())
+        if described["RecordingType"] == "epoched" and (length := round(described["EpochLength"] * raw.info["sfreq"])):
+            # Some programs count an epoch from its first sample to its last.
+            length += bool(raw.n_times % length and not raw.n_times % (length + 1))
+            return [sample / raw.info["sfreq"] for sample in range(length, raw.n_times, length)]
+    return []
+
+
 def _open(path: Path, root: Path, notes: Notes) -> tuple[Recording, list[Marker]]:
     """A recording with the channel types, bad marks and positions of its sidecars, and its own annotations."""
     content = recording_digest(path)
     raw = read_from(path, content, lambda raw: raw)
     markers = cached_json(digest("annotations", _VERSION, content), partial(read_from, path, content, annotations_of))
+    markers += [(seam_s, 0.0, "boundary") for seam_s in ([] if raw.info.get("temp") else _epoch_seams(path, raw))]
     info = raw.info.copy()
     _describe_channels(info, path, root)
     _place_channels(info, path, root)

@@ -16,7 +16,7 @@ from saad_dl.data.io.matlab import LayoutError
 from saad_dl.data.io.tables import TableKind, cell_value, parse_number, read_cells
 from saad_dl.data.release import OTHER_SIDE, AudioFiles, Notes, Subjects, stimulus_name
 from saad_dl.data.trial import Speech, Stretch, Trial, pick_subjects
-from saad_dl.errors import UserError, check_choice
+from saad_dl.errors import UserError, check_choice, check_switch
 from saad_dl.progress import track
 from saad_dl.storage import digest
 
@@ -223,7 +223,7 @@ def read_dtu(
     Fuglsang, Wong and Hjortkjær's data set, doi:10.5281/zenodo.1199011
     """
     check_choice("data.signals", signals, ("auto", *_ARCHIVES))
-    release.check_flag("data.single_talker", single_talker)
+    check_switch("data.single_talker", single_talker)
     folder = release.resolve_root(root, RECORD, download)
     if download:
         _download(folder, subjects, signals, zenodo_url)

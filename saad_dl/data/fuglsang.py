@@ -16,7 +16,7 @@ from saad_dl.data.io.download import ZENODO_URL, Download, Record
 from saad_dl.data.io.raw import read_from, recording_digest
 from saad_dl.data.release import OTHER_SIDE, Notes, Subjects
 from saad_dl.data.trial import Speech, Stretch, Trial, pick_subjects
-from saad_dl.errors import UserError, check_choice
+from saad_dl.errors import UserError, check_choice, check_switch
 from saad_dl.progress import track
 from saad_dl.storage import digest, unchanged
 
@@ -73,7 +73,7 @@ def read_fuglsang(
     ----------
     The data set of Fuglsang et al. (2020), doi:10.5281/zenodo.3618205
     """
-    release.check_flag("data.single_talker", single_talker)
+    check_switch("data.single_talker", single_talker)
     if hearing is not None:
         check_choice("data.hearing", hearing, ("nh", "hi"))
     given = release.resolve_root(root, RECORD, download)

@@ -13,7 +13,7 @@ from saad_dl.data.io.download import ZENODO_URL, Download, Record
 from saad_dl.data.io.matlab import LayoutError
 from saad_dl.data.release import AudioFiles, Notes, Subjects
 from saad_dl.data.trial import Stretch, Trial, normalise_label, pick_subjects
-from saad_dl.errors import check_choice
+from saad_dl.errors import check_choice, check_switch
 from saad_dl.progress import track
 from saad_dl.storage import digest
 
@@ -95,7 +95,7 @@ def read_kul(
     Vandecappelle et al. (2021). EEG-based detection of the locus of auditory attention with convolutional neural
     networks. eLife 10, e56481.
     """
-    release.check_flag("data.replays", replays)
+    check_switch("data.replays", replays)
     check_choice("data.numbering", numbering, _STORY_AND_SPEAKER)
     folder = release.resolve_root(root, RECORD, download)
     if download:

@@ -100,14 +100,20 @@ def joined_notes(raw: Any, notes: Sequence[Note]) -> list[Note]:
             "A Raw that is joined from EDF+D files with pauses has its annotations at the wrong samples. "
             "Pass each file on its own."
         )
-    durations_s = {round(onset_s, 4): duration_s for onset_s, duration_s, _ in clock.notes}
     first_s, last_s = raw.first_time, raw.first_time + raw.n_times / raw.info["sfreq"]
-    own = [note for note in notes if round(note[0], 4) not in durations_s]
-    on_wall = [note for note in notes if round(note[0], 4) in durations_s]
-    # What MNE cut off at the end comes back whole.
-    on_wall = [(t, durations_s[round(t, 4)] if t + d >= last_s - 1e-4 else d, text) for t, d, text in on_wall]
+    # MNE cuts off what reaches past the samples; it comes back whole.
+    whole = {
+        (round(max(t, first_s), 4), round(min(t + d, last_s), 4)): (t, d)
+        for t, d, _ in clock.notes
+        if t <= last_s and t + d >= first_s
+    }
+    onsets_s = {start_s for start_s, _ in whole}
+    own = [note for note in notes if round(note[0], 4) not in onsets_s]
+    on_wall = [
+        (*whole.get((round(t, 4), round(t + d, 4)), (t, d)), text) for t, d, text in notes if round(t, 4) in onsets_s
+    ]
     if on_wall or not own:
-        on_wall += [note for note in clock.notes if note[0] > last_s + 1e-6 or note[0] + note[1] < first_s]
+        on_wall += [note for note in clock.notes if note[0] > last_s or note[0] + note[1] < first_s]
     moved = [(*clock.moved(onset_s, duration_s), text) for onset_s, duration_s, text in on_wall]
     return sorted([*own, *moved, *((seam_s, 0.0, "boundary") for seam_s in clock.seams_s)])
 

@@ -115,6 +115,8 @@ def test_edf_plus_d_annotations_move_to_the_joined_samples(tmp_path, suffix):
         np.testing.assert_allclose(trial.load_signal(), EEG, atol=1e-7)
     (cropped,) = trials_from_raw(raw.copy().crop(3.5, 5.49), SIDES)
     assert (times(cropped), cropped.seams_s) == ([(0.5, 2, "right")], (0.5,))
+    (cropped,) = trials_from_raw(raw.copy().crop(2, 4.49), SIDES)
+    assert times(cropped) == [(0, 1, "left"), (2, 2.5, "right")]
     (own,) = trials_from_raw(raw.copy().set_annotations(mne.Annotations([2], [7], ["T2"])), SIDES)
     assert times(own) == [(2, 4, "right"), (4, 9, "right")]
     with pytest.raises(UserError, match="each file on its own"):
@@ -187,6 +189,29 @@ def test_an_events_table_in_milliseconds_or_samples_is_refused(tmp_path, onset, 
     save(make_raw(), bids_path(tmp_path, ".fif", rows))
     with pytest.raises(UserError, match=r"events\.tsv.*lasts 10 s.*milliseconds"):
         read_bids(tmp_path)
+
+
+def test_a_bids_recording_that_is_declared_epoched_has_a_seam_after_each_epoch(tmp_path):
+    save(make_raw(), path := bids_path(tmp_path, ".vhdr", [{"onset": 0, "duration": 10, "trial_type": "left"}]))
+    for kind, seams_s in (("continuous", ()), ("epoched", (4, 8))):
+        path.with_suffix(".json").write_text(f'{{"RecordingType": "{kind}", "EpochLength": 4}}')
+        assert read_bids(tmp_path)[0].seams_s == seams_s
+
+
+def test_bids_positions_are_those_of_mne_bids_however_the_other_tables_were_saved(tmp_path):
+    import mne_bids
+
+    raw = make_raw([(1, 4, "left")]).set_montage("biosemi64")
+    raw.info["bads"] = ["C4"]
+    path = mne_bids.BIDSPath("01", task="a", datatype="eeg", root=tmp_path)
+    mne_bids.write_raw_bids(raw, path, allow_preload=True, format="BrainVision", verbose="error")
+    expected = [channel["loc"][:3] for channel in mne_bids.read_raw_bids(path, verbose="error").info["chs"][::2]]
+    for table in [*tmp_path.rglob("*_events.tsv"), *tmp_path.rglob("*_channels.tsv")]:
+        lines = ['"' + line.replace("\t", '"\t"') + '"' for line in table.read_text("utf-8-sig").splitlines()]
+        table.write_text("\r\n".join([*lines, "  "]), "utf-16")
+    (trial,) = read_bids(tmp_path)
+    assert (trial.ch_names(), times(trial)) == (["C3", "Cz"], [(1, 5, "left")])
+    np.testing.assert_allclose([channel.position for channel in trial.channels], expected, atol=1e-9)
 
 
 def test_what_mne_bids_writes_from_brainvision_lasts_until_the_next_event(tmp_path):
