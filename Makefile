@@ -2,15 +2,20 @@ PYTHON ?= $(shell command -v python3.11 || command -v python3)
 BIN := .venv/bin
 LOWEST ?= .venv-lowest
 INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt
+# One thread a worker: the tests are small, and threads would only compete. Their subprocesses reuse bytecode.
+PYTEST := OMP_NUM_THREADS=1 PYTHONDONTWRITEBYTECODE= $(BIN)/python -m pytest --numprocesses auto --maxprocesses 4 --quiet
 
-.PHONY: run test test-lowest lint bench install
+.PHONY: run test test-fast test-lowest lint bench install
 
 run: .venv/.installed
 	$(BIN)/python train.py model=ssf_cnn
 
-# One thread a worker: the tests are small, and threads would only compete.
 test: lint
-	OMP_NUM_THREADS=1 $(BIN)/python -m pytest --numprocesses auto --maxprocesses 4 --quiet
+	$(PYTEST)
+
+# Without the tests that start programs, train for long or read real recordings.
+test-fast: .venv/.installed-dev
+	$(PYTEST) -m "not slow"
 
 # The quick tests on exactly the lower bounds of pyproject.toml. On Linux, that torch is a CUDA build of 5 GB.
 test-lowest:

@@ -1,4 +1,4 @@
-"""FB-CSP on 72 minutes, 14 bands, 10 folds and 7 window lengths, against pyRiemann and MNE.
+"""FB-CSP with 14 bands and 7 window lengths against pyRiemann and MNE: on 72 minutes in 10 folds, and on 6 in 3.
 
 All start from the same 64 Hz signals, take three filters from each end by eigenvalue, and end with decisions.
 """
@@ -21,6 +21,7 @@ from saad_dl.runs.jobs import FoldData
 from saad_dl.runs.plan import make_plan
 
 WINDOWS_S = [1, 2, 5, 10, 20, 30, 60]
+PEERS = {"pyRiemann": "pyRiemann, covariances once", "MNE": "MNE, one fold scaled to all"}
 SETTINGS = {
     "window_s": WINDOWS_S,
     "train_overlap": 0,
@@ -100,13 +101,13 @@ def _mne_first_fold(signals, labels, tested):
     return _decide(features, labels, tested), time.perf_counter() - start + (len(tested) - 1) * fold_s
 
 
-def measure() -> list[dict]:
-    settings = training_settings("fbcsp", "simulated", "random_segments", dict(SETTINGS))
-    plan = make_plan(settings, simulate(n_subjects=1, n_trials=12, trial_s=360))
+def _compare(n_trials: int, minutes: int, n_folds: int, targets: dict[str, float]) -> list[dict]:
+    settings = training_settings("fbcsp", "simulated", "random_segments", SETTINGS | {"split.n_folds": n_folds})
+    plan = make_plan(settings, simulate(n_subjects=1, n_trials=n_trials, trial_s=60 * minutes))
     data = FoldData.fit(plan, plan.folds[0])
     signals = np.array([data.signals[trial.key].data for trial in plan.trials], float)
-    labels = np.repeat([plan.classes.index(trial.stretches[0].label) for trial in plan.trials], 6)
-    segments = [(trial.name, 60 * number) for trial in plan.trials for number in range(6)]
+    labels = np.repeat([plan.classes.index(trial.stretches[0].label) for trial in plan.trials], minutes)
+    segments = [(trial.name, 60 * number) for trial in plan.trials for number in range(minutes)]
     tested = [
         np.array(
             [
@@ -117,32 +118,21 @@ def measure() -> list[dict]:
         for fold in plan.folds
     ]
 
-    results = {}
-    ours_s, pyriemann_s = median_s(
+    results, seconds = {}, {}
+    ours_s, seconds["pyRiemann"] = median_s(
         lambda: results.update(ours=_ours(plan)),
-        lambda: results.update(pyRiemann=_pyriemann(signals, labels, tested)),
+        lambda: results.update(pyRiemann=_pyriemann(signals, labels, tested) if "pyRiemann" in targets else None),
     )
-    results["MNE"], mne_s = _mne_first_fold(signals, labels, tested)
-    work = "FB-CSP, 72 min, 14 bands, 10 folds, 7 window lengths"
-    rows = [
-        {
-            "work": work,
-            "peer": "pyRiemann, covariances once",
-            "ours_s": ours_s,
-            "peer_s": pyriemann_s,
-            "target": 10,
-        },
-        {
-            "work": work,
-            "peer": "MNE, one fold scaled to ten",
-            "ours_s": ours_s,
-            "peer_s": mne_s,
-            "target": 50,
-        },
-    ]
-    for peer in ("pyRiemann", "MNE"):
+    results["MNE"], seconds["MNE"] = _mne_first_fold(signals, labels, tested)
+    rows, work = [], f"FB-CSP, {n_trials * minutes} min, 14 bands, {n_folds} folds, 7 window lengths"
+    for peer, target in targets.items():
+        rows.append({"work": work, "peer": PEERS[peer], "ours_s": ours_s, "peer_s": seconds[peer], "target": target})
         same = np.concatenate([theirs == results["ours"][key] for key, theirs in results[peer].items()]).mean()
         # Ours shrinks each class's covariance and pyRiemann's does not, so close calls can differ.
         assert same > 0.95, f"Only {same:.1%} of the decisions equal {peer}'s."
         rows.append({"work": f"FB-CSP decisions equal to {peer}'s", "value": 100 * same, "unit": "%"})
     return rows
+
+
+def measure() -> list[dict]:
+    return _compare(12, 6, 10, {"pyRiemann": 12, "MNE": 50}) + _compare(6, 1, 3, {"MNE": 40})

@@ -1,12 +1,11 @@
 """Forward-backward against hmmlearn, whose faster implementation of the two is the peer."""
 
-import time
 from functools import partial
-from statistics import median
 
 import numpy as np
 from hmmlearn.base import BaseHMM
 
+from benchmarks.timing import median_s
 from saad_dl.smoothing import forward_backward
 from saad_dl.smoothing.hmm import transition_matrix
 
@@ -41,27 +40,15 @@ def measure() -> list[dict]:
         runs["ours"] = partial(forward_backward, log_emission, P_SWITCH)
         for name in ("scaling", "log"):
             np.testing.assert_allclose(runs["ours"](), runs[name](), atol=1e-7)
-        times: dict[str, list[float]] = {name: [] for name in runs}
-        # Taking turns spreads other load on the machine evenly.
-        for _ in range(REPEATS):
-            for name, run in runs.items():
-                started = time.perf_counter()
-                run()
-                times[name].append(time.perf_counter() - started)
-        fastest = min(("scaling", "log"), key=lambda name: median(times[name]))
+        seconds = dict(zip(runs, median_s(*runs.values(), repeats=REPEATS), strict=True))
+        fastest = min(("scaling", "log"), key=seconds.get)
         rows.append(
             {
                 "work": f"Forward-backward, {work}",
                 "peer": f"hmmlearn ({fastest})",
-                "ours_s": median(times["ours"]),
-                "peer_s": median(times[fastest]),
+                "ours_s": seconds["ours"],
+                "peer_s": seconds[fastest],
                 "target": 1.0,
             }
         )
     return rows
-
-
-if __name__ == "__main__":
-    for row in measure():
-        ours, theirs = row["ours_s"], row["peer_s"]
-        print(f"{row['work']}: {ours * 1e3:.1f} ms, {row['peer']} {theirs * 1e3:.1f} ms, {theirs / ours:.1f}x")

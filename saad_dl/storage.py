@@ -85,7 +85,7 @@ def _canonical(value: Any) -> Any:
     if isinstance(value, dict):
         return {str(key): _canonical(item) for key, item in value.items()}
     if isinstance(value, list | tuple):
-        return [_canonical(item) for item in value]
+        return [item if type(item) is str else _canonical(item) for item in value]
     if hasattr(value, "tolist"):  # NumPy's numbers
         return _canonical(value.tolist())
     if isinstance(value, float) and value.is_integer():

@@ -21,6 +21,19 @@ settings.register_profile(
 )
 settings.load_profile("quick")
 
+#: Tests below these paths start programs or whole experiments, and count as slow.
+SLOW = (
+    *("cli/test_programs", "cli/test_search", "evaluation/audit/test_auditor", "presets/", "report/", "sweeps/"),
+    *("runs/launchers/", "runs/loggers/", "runs/test_preemption", "training/test_ranks"),
+    *("test_docs", "test_installed", "test_notebooks", "test_processes"),
+)
+
+
+def pytest_collection_modifyitems(items):
+    for item in items:
+        if item.nodeid.removeprefix("tests/").startswith(SLOW) or "real_data" in item.fixturenames:
+            item.add_marker(pytest.mark.slow)
+
 
 @pytest.fixture(scope="session", autouse=True)
 def private_cache(tmp_path_factory):

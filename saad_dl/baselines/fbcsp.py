@@ -59,6 +59,15 @@ def _segment_sums(segment: Piece, bank: Filterbank) -> tuple[Sums, np.ndarray]:
     return sums, samples @ samples.T
 
 
+def _block_energies(piece: Piece, bank: Filterbank, filters: np.ndarray, block: int) -> np.ndarray:
+    """Each filter's squared output, summed over blocks of samples: (n_bands * n_filters, n_blocks)."""
+    n_times = piece.stop - piece.start
+    outputs = bank.project(spectrum_of(piece, bank), filters, n_times)[..., : n_times // block * block]
+    blocks = outputs.reshape(*filters.shape[:2], -1, block)
+    energies = np.square(outputs) if block == 1 else np.einsum("bfkt,bfkt->bfk", blocks, blocks)
+    return energies.reshape(-1, n_times // block)
+
+
 def fit_csp_bank(
     segments: Sequence[Piece],
     bank: Filterbank,
@@ -210,11 +219,15 @@ class FBCSPDecoder(Decoder):
         """Log-energies (n_windows, n_bands * n_filters)."""
         n_bands, n_filters, _ = self.filters_.shape
         energy = np.empty((len(windows), n_bands * n_filters))
-        settings = ("squares", self._filterbank.key, array_digest(self.filters_))
+        bank, n_times = self._filterbank, windows.spec.n_times
+        settings, half_second = (bank.key, array_digest(self.filters_)), max(round(self.spec.sfreq / 2), 1)
         for piece, rows in windows.by_piece():
-            squares = WITHIN_FOLD.get(piece.key, settings, partial(self._squared_outputs, piece))
-            means = window_means(squares, windows.start[rows] - piece.start, windows.spec.n_times)
-            energy[rows] = piece.signal.gain**2 * means.reshape(n_bands * n_filters, -1).T
+            # The usual window lengths are all made of half seconds, and so share those sums.
+            starts = windows.start[rows] - piece.start
+            block = 1 if n_times % half_second or (starts % half_second).any() else half_second
+            compute = partial(_block_energies, piece, bank, self.filters_, block)
+            blocks = WITHIN_FOLD.get(piece.key, ("energies", settings, block), compute)
+            energy[rows] = piece.signal.gain**2 / block * window_means(blocks, starts // block, n_times // block).T
         return np.log(np.maximum(energy, _LEAST_ENERGY))
 
     def predict(self, windows: Windows) -> Prediction:
@@ -254,10 +267,6 @@ class FBCSPDecoder(Decoder):
     @property
     def _filterbank(self) -> Filterbank:
         return Filterbank(as_bands(self.bands_hz), self.spec.sfreq, self.spec.causal)
-
-    def _squared_outputs(self, piece: Piece) -> np.ndarray:
-        bank = self._filterbank
-        return np.square(bank.project(spectrum_of(piece, bank), self.filters_, piece.stop - piece.start))
 
 
 def fit_head(features: np.ndarray, y: np.ndarray, n_classes: int, n_bands: int) -> tuple[np.ndarray, np.ndarray]:
