@@ -4,8 +4,21 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from saad_dl.errors import UserError
+
 # Where the centre of an adult head lies in head coordinates, in metres.
 _TYPICAL_CENTRE = np.array([0.0, 0.015, 0.045])
+
+
+def placed_rows(positions: Sequence[Sequence[float] | None], model: str) -> list[int]:
+    """The channels that have a position. Refuses, in the name of `model`, if that is under half of them."""
+    placed = [row for row, position in enumerate(positions) if position is not None]
+    if len(placed) < len(positions) / 2:
+        raise UserError(
+            f"model={model} draws scalp maps, and only {len(placed)} of {len(positions)} channels have a "
+            "position. Give data.montage, use 10-05 channel names, or choose model=cnn or model=fbcsp."
+        )
+    return placed
 
 
 def project(positions: np.ndarray) -> np.ndarray:

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from saad_dl.errors import UserError, check_number, check_switch
-from saad_dl.features.topomaps import band_basis, interpolation_matrix
+from saad_dl.features.topomaps import band_basis, interpolation_matrix, placed_rows
 from saad_dl.models.base import Network
 from saad_dl.models.layers.csp import full_precision
 from saad_dl.models.layers.dropout import Dropout
@@ -77,12 +77,7 @@ class SSFCNN(Network):
             check_number(f"model.{key}", rate, 0, 0.99)
         self.log_power, self.map_size, self.l2, self.lr_decay = log_power, map_size, l2, lr_decay
 
-        self.placed = [row for row, position in enumerate(positions) if position is not None]
-        if len(self.placed) < self.n_chans / 2:
-            raise UserError(
-                f"model=ssf_cnn draws scalp maps, and only {len(self.placed)} of {self.n_chans} channels have a "
-                "position. Give data.montage, use 10-05 channel names, or choose model=cnn or model=fbcsp."
-            )
+        self.placed = placed_rows(positions, "ssf_cnn")
         interpolation = torch.zeros(self.n_chans, map_size**2)
         weights = interpolation_matrix(np.array([positions[row] for row in self.placed]), map_size)
         interpolation[self.placed] = torch.tensor(weights, dtype=torch.float32)

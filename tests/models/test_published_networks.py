@@ -74,6 +74,12 @@ def test_flat_windows_give_finite_logits_and_gradients(name):
     assert logits.isfinite().all() and all(p.grad.isfinite().all() for p in module.parameters() if p.numel())
 
 
+@pytest.mark.parametrize("settings, message", [({"positions": [None] * 64}, "0 of 64"), ({"sfreq": 60}, "64 or more")])
+def test_dbpnet_refuses_data_that_give_no_maps(settings, message):
+    with pytest.raises(UserError, match=message):
+        network("DBPNet", **settings)
+
+
 def test_attention_and_the_position_code_equal_their_formulas():
     x, attention = torch.randn(2, 5, 6), SelfAttention(6, 3, scale=0.1)
     query, key, value = (layer(x).split(2, dim=-1) for layer in (attention.query, attention.key, attention.value))

@@ -7,7 +7,7 @@ import torch
 from scipy.linalg import eigh
 from torch import Tensor, nn
 
-from saad_dl.features.topomaps import interpolation_matrix
+from saad_dl.features.topomaps import interpolation_matrix, placed_rows
 from saad_dl.preprocessing.windows import Windows
 
 
@@ -81,7 +81,7 @@ class PeakWhitening(nn.Module):
 
 
 class BandMaps(nn.Module):
-    """(n_windows, n_chans, n_times) to scalp maps of log band power, (n_windows, n_bands, size, size).
+    """(n_windows, n_chans, n_times) to DBPNet's maps of log band power, (n_windows, n_bands, size, size).
 
     A band holds the bins of an untapered FFT from its lower edge to its upper, both rounded up. Each band is
     standardised over the training maps' pixels inside the electrodes' hull; those outside are zero.
@@ -107,7 +107,7 @@ class BandMaps(nn.Module):
         size: int = 32,
     ) -> None:
         super().__init__()
-        self.size, self.placed = size, [row for row, position in enumerate(positions) if position is not None]
+        self.size, self.placed = size, placed_rows(positions, "dbpnet")
         first, last = np.ceil(np.array(bands_hz).T * n_times / sfreq - 1e-9).clip(max=n_times // 2)
         bins = np.arange(n_times // 2 + 1)[:, None]
         self.register_buffer("in_band", torch.tensor((bins >= first) & (bins <= last)).float(), persistent=False)
