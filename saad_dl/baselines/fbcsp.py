@@ -203,9 +203,12 @@ class FBCSPDecoder(Decoder):
         self.check(train.spec, FitContext())
         self.spec = train.spec
         longest = round(self.segment_s * self.spec.sfreq)
-        segments = [segment for piece in train.pieces for segment in piece.segments(longest)]
         options = (len(self.spec.classes), self.n_filters, self.selection, self.equalise_segments)
-        fit = partial(fit_csp_bank, segments, self._filterbank, *options)
+
+        def fit() -> CSPBank:
+            segments = [segment for piece in train.pieces for segment in piece.segments(longest)]
+            return fit_csp_bank(segments, self._filterbank, *options)
+
         return WITHIN_FOLD.get(content_key(train), ("csp", self._filterbank.key, longest, options), fit)
 
     def fit(self, train: Windows, val: Windows, seed: int = 0, context: FitContext | None = None) -> Self:
