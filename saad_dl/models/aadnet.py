@@ -64,7 +64,8 @@ class AADNet(Network):
 
     def prepare(self, train: Windows) -> None:
         """Take the envelopes' unit out, since batch norm's epsilon would swamp a small one."""
-        power = np.mean([np.square(p.signal.speech[:, p.start : p.stop], dtype=float).mean() for p in train.pieces])
+        envelopes = (np.asarray(piece.signal.speech)[:, piece.start : piece.stop] for piece in train.pieces)
+        power = np.mean([np.square(own, dtype=float).mean() for own in envelopes])
         self.speech_scale.fill_(np.sqrt(power) or 1.0)
 
     def forward(self, windows: Tensor) -> Tensor:

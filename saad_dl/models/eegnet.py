@@ -72,8 +72,8 @@ class EEGNet(Network):
         return self.output(self.separable(maps).flatten(1))
 
     def on_train_batch_end(self, *_: Any) -> None:
-        limit_norm(self.filters[-1].weight, 1.0)
-        limit_norm(self.output.weight, 0.25)
+        limit_norm(self.filters[-1], 1.0)
+        limit_norm(self.output, 0.25)
 
     def make_optimizer(self) -> optim.Optimizer:
         return optim.Adam(self.parameter_groups(), self.lr, weight_decay=self.weight_decay, fused=self.can_fuse)

@@ -75,8 +75,8 @@ class ListenNet(Network):
         return self.output(self.pool(self.gate(virtual, self.norm(spatial + skip))))
 
     def on_train_batch_end(self, *_: Any) -> None:
-        limit_norm(self.skip[-1].weight, 2.0)
-        limit_norm(self.output.weight, 0.5)
+        limit_norm(self.skip[-1], 2.0)
+        limit_norm(self.output, 0.5)
 
 
 def separable(n_in: int, kernel: tuple[int, int]) -> list[nn.Module]:

@@ -80,6 +80,6 @@ def init_xavier(module: nn.Module) -> None:
 
 
 @torch.no_grad()
-def limit_norm(weight: Tensor, most: float) -> None:
-    """Shrink, in place, the weights of each output unit whose Euclidean norm is above `most`."""
-    weight.renorm_(2, 0, most)
+def limit_norm(layer: nn.Module, most: float) -> None:
+    """Shrink, in place, the weights of each of a layer's output units whose Euclidean norm is above `most`."""
+    layer.get_parameter("weight").renorm_(2, 0, most)
