@@ -43,6 +43,7 @@ _ESTIMATES = {
         "within_minus_across": "Within minus across",
         "permuted_within_trials": "Permuted labels, within trials",
         "permuted_own_split": "Permuted labels, the run's split",
+        "recognition": "Recognising trials alone (probe)",
     },
     "gaze": {
         "eyes_alone": "Eye channels alone",
@@ -336,9 +337,9 @@ def audit_table(results: Results) -> TextTable:
     caption = (
         "Balanced accuracy, or a difference in points, at the window length nearest to 1 s and the first "
         "seed. Intervals and one-sided p-values count trials as the evidence, not windows, and hold for "
-        "these recordings only."
+        "these recordings only. The probe, which looks for that very dependence, counts pieces of 5 s."
     )
-    header = ["Model", "Test", "% [95% CI]", "Chance", "Trials", "p"]
+    header = ["Model", "Test", "% [95% CI]", "Chance", "Units", "p"]
     return TextTable("The audit's tests", caption, header, rows, n_names=2)
 
 

@@ -29,6 +29,7 @@ _REFIT_WORDS = {
     "across_trials": "the test across trials",
     "permuted_own_split": "permuted labels on its own split",
     "permuted_within_trials": "permuted labels within trials",
+    "recognition": "the probe for trials",
     "eyes": "the decoder on EOG or a frontal pair",
     "eyes_removed": "eye removal",
 }
@@ -77,7 +78,7 @@ def run_audit(
     for source in sources:
         name = source.info.name
         outcomes[name] = outcome = dict.fromkeys(CHECKS)
-        outcome["dependent_scores"] = check_dependence(source.predictions, source.info.alpha)
+        outcome["dependent_scores"] = check_dependence(source.predictions, design=source.info.design)
         if name not in planned:
             continue
         refits, fingerprint, gaze = planned[name]

@@ -6,7 +6,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-#: One-sided, and strict: a check has up to three tests, and folds that share training data are dependent.
+from saad_dl.metrics.significance import CROSS_VALIDATION_VARIANCE
+
+#: One-sided, and strict: a check has up to four tests.
 ALPHA = 0.01
 #: A smaller effect is not flagged, however many trials make it significant.
 LEAST_EFFECT = 0.05
@@ -82,7 +84,8 @@ def balanced_accuracy(rows: pd.DataFrame | None, cell: str = "label", within: tu
     """The mean over subjects of the mean accuracy over values of `cell`; None if the rows cannot tell.
 
     With `within`, cells are balanced within each group of those columns, and the groups within the subject.
-    Chance is one over the number of cells, and a group with only one is left out.
+    Chance is one over the number of cells, and a group with only one is left out. Where a subject's
+    rows come from several folds, which trained on each other, the errors grow as in the significance test.
     """
     if rows is None or rows.empty:
         return None
@@ -101,7 +104,9 @@ def balanced_accuracy(rows: pd.DataFrame | None, cell: str = "label", within: tu
     value, chance = float(weight @ counts["sum"]), float(weight @ guessed)
     residuals = weight * (counts["sum"] - guessed - counts["size"] * (value - chance))
     least_error = np.sqrt(weight**2 @ (guessed * (1 - 1 / counts["n_cells"])))
-    return Estimate(value, chance, residuals.groupby(counts["unit"]).sum(), float(least_error))
+    cross_validated = "fold" in rows and rows.groupby("subject")["fold"].nunique().max() > 1
+    widening = np.sqrt(CROSS_VALIDATION_VARIANCE) if cross_validated else 1.0
+    return Estimate(value, chance, widening * residuals.groupby(counts["unit"]).sum(), float(least_error))
 
 
 def difference(first: Estimate | None, second: Estimate | None) -> Estimate | None:

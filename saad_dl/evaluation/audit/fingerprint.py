@@ -18,12 +18,20 @@ from saad_dl.evaluation.audit.estimates import (
     figures,
     shows,
 )
+from saad_dl.evaluation.audit.recognition import recognition
 from saad_dl.evaluation.audit.refits import Refits
 from saad_dl.runs.building import build_decoder
 from saad_dl.splits import Fold, Span, groups
 from saad_dl.splits.fold import by_trial, class_seconds, labelled_pieces
 
 _N_CANDIDATES = 200
+# The verdict where only the probe recognises trials, by whether the split shares them.
+_ONLY_PROBED = {
+    True: "The reported accuracy may be inflated: trials can be recognised in these recordings, and the split "
+    "tests it on trials that it was trained on. Its refits were not shown to do so.",
+    False: "Trials can be recognised in these recordings, but the reported accuracy is not inflated by that, "
+    "because the split holds out whole trials.",
+}
 
 
 class FingerprintCheck:
@@ -31,7 +39,7 @@ class FingerprintCheck:
 
     def __init__(self, refits: Refits) -> None:
         self.refits, run = refits, refits.run
-        among_talkers = build_decoder(refits.config.model).needs_speech
+        self.by_speech = among_talkers = build_decoder(refits.config.model).needs_speech
         self.permutation = permute_by_trial(refits.trials, run.folds, refits.seed, among_talkers=among_talkers)
         permuted = self.permutation.apply(refits.trials)
         refits.add("permuted_own_split", run.folds, permuted)
@@ -51,12 +59,18 @@ class FingerprintCheck:
         gap = difference(within, across)
         # Where the run tests unseen subjects, a split within trials also gains from knowing the subject.
         unseen = any(set(fold.subjects("test")) - set(fold.subjects("train")) for fold in refits.run.folds)
-        if permuted_own is None and permuted_within is None and (gap is None or unseen):
+        # A stimulus decoder never learns which trial had which talker.
+        probe = None if self.by_speech else refits.probe("recognition", recognition)
+        if permuted_own is None and permuted_within is None and probe is None and (gap is None or unseen):
             return None
 
-        flagged = shows(permuted_within) or shows(permuted_own) or (shows(gap) and not unseen)
-        affected = flagged and (shared or shows(permuted_own))
-        sentences = [_verdict(flagged, affected, shared, shows(gap))]
+        learned = shows(permuted_within) or shows(permuted_own) or (shows(gap) and not unseen)
+        flagged = learned or shows(probe)
+        # A refit that did not learn the fingerprint does not show that the run itself did not.
+        affected = (shared or shows(permuted_own)) if learned else None if flagged and shared else False
+        sentences = [_verdict(learned, bool(affected), shared, shows(gap))]
+        if flagged and not learned:
+            sentences = [_ONLY_PROBED[shared]]
         if within and across:
             sentences.append(
                 f"It scores {within.value:.1%} within trials and {across.value:.1%} "
@@ -65,6 +79,8 @@ class FingerprintCheck:
         else:
             sentences.append(f"These data allow no test {'across' if shared else 'within'} trials.")
         sentences += _permuted_words(None if shared else permuted_within, permuted_own)
+        if probe:
+            sentences.append(f"Recognising trials by their band power would score {probe.value:.1%} on any labels.")
         if not flagged and permuted_within:
             sentences += doubt(permuted_within, "the permuted accuracy within trials")
         return {
@@ -79,6 +95,7 @@ class FingerprintCheck:
                 within_minus_across=gap,
                 permuted_within_trials=permuted_within,
                 permuted_own_split=permuted_own,
+                recognition=probe,
             ),
         }
 

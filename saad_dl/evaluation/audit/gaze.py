@@ -7,17 +7,20 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from saad_dl.baselines.fbcsp import FBCSPDecoder
+from saad_dl.baselines.fbcsp import FBCSPDecoder, as_bands
+from saad_dl.config.schema import RunConfig
 from saad_dl.decoding import FitContext
 from saad_dl.evaluation.audit.estimates import Estimate, balanced_accuracy, difference, doubt, figures, shows
 from saad_dl.evaluation.audit.refits import Refits
 from saad_dl.features.csp import fit_lda
 from saad_dl.preprocessing.windows import Windows
+from saad_dl.runs.building import build_decoder
 
 #: The conditions in which gaze follows attention, unless the user names others. Letter case is ignored.
 CONGRUENT = ("fixedvideo", "staticvideo", "congruent")
 _EYE_DECODER = "saad_dl.evaluation.audit.gaze.EyeDecoder"
 _REMOVAL = "eog_regression"
+_SLOW_BANDS_HZ = [[1, 4], [4, 7]]
 
 
 class GazeCheck:
@@ -25,6 +28,7 @@ class GazeCheck:
 
     def __init__(self, refits: Refits, congruent: Sequence[str] = ()) -> None:
         self.refits, self.congruent = refits, [name.lower() for name in congruent or CONGRUENT]
+        self.reads_slow_waves = _lowest_hz(refits.config) < _SLOW_BANDS_HZ[-1][1]
         # Within trials, any channel can score by its fingerprint.
         folds = refits.across_folds or refits.run.folds
         self.eye_set = next(
@@ -83,6 +87,7 @@ class GazeCheck:
             "window_s": refits.window_s,
             "eye_channels": self._eye_channels(),
             "proxy": self.eye_set == "frontal",
+            "slow_waves": self.reads_slow_waves,
             **figures(
                 eyes_alone=eyes,
                 eyes_alone_congruent=eyes_congruent,
@@ -96,14 +101,19 @@ class GazeCheck:
         }
 
     def _eye_settings(self, channel_set: str) -> dict[str, Any]:
-        """One decoder for all models. It skips alpha and beta, which carry attention to the eye channels."""
+        """One decoder for all models. It skips alpha and beta, which carry attention to the eye channels.
+
+        Eye muscles show in every band. The eyeball's own potential is slow, and counts only if the run reads it.
+        """
         defaults, has_muscle_band = self.refits.defaults, min(t.sfreq for t in self.refits.trials) >= 100
-        bands_hz = [[1, 4], [4, 7], [30, 45] if has_muscle_band else [27, 31]]
+        bands_hz, preprocess = [[30, 45] if has_muscle_band else [27, 31]], {"band_hz": [20, None]}
+        if self.reads_slow_waves:
+            bands_hz, preprocess = [*_SLOW_BANDS_HZ, *bands_hz], {}
         return {
             "name": channel_set,
             "model": {"name": "eyes", "_target_": _EYE_DECODER, "bands_hz": bands_hz},
             "channels": {"set": channel_set, "names": None},
-            "preprocess": defaults["preprocess"] | {"sfreq": 128 if has_muscle_band else 64},
+            "preprocess": defaults["preprocess"] | preprocess | {"sfreq": 128 if has_muscle_band else 64},
             "seed": 0,
             **{key: defaults[key] for key in ("trainer", "pool_subjects", "train_overlap")},
         }
@@ -120,7 +130,8 @@ class GazeCheck:
         if self.eye_set == "frontal":
             source = f"There is no EOG; {' and '.join(self._eye_channels())}, a weaker proxy, alone score"
         where = f", and {congruent.value:.1%} where gaze follows attention" if congruent else ""
-        return [f"{source} {eyes.value:.1%} (chance {eyes.null:.0%}){where}."]
+        slow = ["The run filters slow eye movements out, so only eye muscles count."] * (not self.reads_slow_waves)
+        return [f"{source} {eyes.value:.1%} (chance {eyes.null:.0%}){where}.", *slow]
 
     def _by_congruence(self, rows: pd.DataFrame | None) -> tuple[Estimate | None, Estimate | None]:
         """Accuracy in congruent and in other conditions, for the subjects who have both."""
@@ -130,6 +141,14 @@ class GazeCheck:
         follows = rows["condition"].astype(str).str.lower().isin(self.congruent)
         has_both = follows.groupby(rows["subject"]).transform("nunique") == 2
         return balanced_accuracy(rows[follows & has_both]), balanced_accuracy(rows[~follows & has_both])
+
+
+def _lowest_hz(config: RunConfig) -> float:
+    """The lower edge of what the run's filters pass, those of FB-CSP included."""
+    bands = [config.preprocess.band_hz, config.preprocess.keep_band_hz]
+    if isinstance(decoder := build_decoder(config.model), FBCSPDecoder):
+        bands.append(min(as_bands(decoder.bands_hz)))
+    return max((band[0] or 0 for band in bands if band), default=0)
 
 
 def _verdict(eyes_tell: bool, flagged: bool, affected: bool) -> str:

@@ -15,6 +15,7 @@ from saad_dl.config.compose import Settings
 from saad_dl.config.schema import RunConfig
 from saad_dl.data.trial import Trial
 from saad_dl.errors import UserError
+from saad_dl.metrics.accuracy import nearest_to_one_second
 from saad_dl.progress import format_duration
 from saad_dl.runs.finished import Run
 from saad_dl.runs.folder import RunFolder
@@ -27,11 +28,13 @@ logger = logging.getLogger(__name__)
 _MOST_FOLDS = 5
 # These leave 65% to train on, as four folds across trials do.
 _WITHIN_TRIALS = {"test_fraction": 0.25, "val_fraction": 0.1, "order": "random"}
+_PROBE_KEYS = ("channels", "window_s")
+_PROBED = {"test_fraction": 0.4, "val_fraction": 0, "order": "random"}
 
 
 def audited_window(lengths_s: Iterable[float]) -> float:
     """The window length nearest to 1 s."""
-    return float(min(sorted(set(lengths_s)), key=lambda length: abs(np.log(length))))
+    return nearest_to_one_second(lengths_s)
 
 
 @contextmanager
@@ -113,6 +116,16 @@ class Refits:
             return None
         rows = self._attempt(name, lambda: carry_out(self.plans[name], analyse=False).predictions)
         return None if rows is None else rows[rows["subject"].isin(self.own_rows["subject"].unique())]
+
+    def probe(self, name: str, measure: Callable[[Plan], Any]) -> Any:
+        """Measure something on the run's channels, broadband and divided within trials. Nothing is stored."""
+
+        def work() -> Any:
+            folds = make_folds(self.trials, within_trial, seed=self.seed, **_PROBED)
+            config = RunConfig.read(self.defaults).changed(**{key: self.settings[key] for key in _PROBE_KEYS})
+            return measure(make_plan(config, self.trials, folds))
+
+        return self._attempt(name, work)
 
     def cost(self, counted: Collection[Path] = ()) -> str:
         """How many fits are left, but for those in the folders `counted`, and how long they may take."""

@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from sklearn.decomposition import PCA
+from sklearn.dummy import DummyClassifier
 from sklearn.preprocessing import scale
 
 import saad_dl
@@ -61,6 +62,7 @@ def test_attention_alone_raises_no_flag(tmp_path):
     outcome = audit(tmp_path, simulated(attention=2))
     assert tuple(outcome) == CHECKS
     assert outcome["trial_fingerprint"]["across_trials"]["accuracy"] > 0.8
+    assert outcome["trial_fingerprint"]["recognition"]["ci_low"] < 0.5
     assert flags(outcome) == set()
 
 
@@ -72,6 +74,7 @@ def test_a_fingerprint_is_flagged_but_does_not_affect_a_fair_split(marked):
     assert "not inflated" in found["summary"]
     assert found["permuted_within_trials"]["accuracy"] > 0.75
     assert found["permuted_own_split"]["p"] > 0.05
+    assert found["recognition"]["accuracy"] > 0.75
 
 
 def test_refits_use_one_window_length_and_seed_and_keep_their_warnings(marked):
@@ -238,6 +241,16 @@ def test_a_network_is_refitted(tmp_path):
     assert len(list(tmp_path.glob("evaluation/audit/cnn-*/curves.csv"))) == 4
 
 
+def test_a_decoder_that_learns_nothing_hides_no_fingerprint(tmp_path):
+    trials = simulated(attention=0, fingerprint=2, trial_s=16)
+    run = saad_dl.train(DummyClassifier(), trials, "within_trial", output_dir=tmp_path / "run", report=False)
+    (outcome,) = written(evaluate(tmp_path, run, trials)).values()
+    found = outcome["trial_fingerprint"]
+    assert (found["flagged"], found["affects_accuracy"]) == (True, None)
+    assert "may be inflated" in found["summary"]
+    assert outcome["gaze"]["slow_waves"]
+
+
 def test_without_the_data_the_scores_are_still_checked(marked, tmp_path):
     moved = shutil.copytree(marked[0].path, tmp_path / "moved")
     evaluation = evaluate(tmp_path, moved, None)
@@ -264,7 +277,8 @@ def test_real_motor_imagery_holds_across_runs(real_data, tmp_path):
     data = {"data.root": str(real_data / "eegmmidb" / "S007"), "data.events": {"T1": "left", "T2": "right"}}
     run = saad_dl.train("fbcsp", "recordings", settings=QUICK | data, output_dir=tmp_path / "run", report=False)
     outcome = written(evaluate(tmp_path, run, None))["fbcsp"]
-    assert not outcome["trial_fingerprint"]["flagged"]
+    assert not outcome["trial_fingerprint"]["flagged"] and not outcome["gaze"]["flagged"]
+    assert "only eye muscles count" in outcome["gaze"]["summary"]
     assert outcome["gaze"]["eye_channels"] == ["AF7", "AF8"]
     assert outcome["gaze"]["eyes_removed"]["accuracy"] > 0.8
     assert outcome["dependent_scores"]["n_significant_by_trial"] == 1

@@ -35,6 +35,13 @@ def test_equal_trials_give_the_t_test_over_trials():
     assert estimate.interval == pytest.approx(tuple(reference.confidence_interval()))
 
 
+def test_folds_that_trained_on_each_other_widen_the_error():
+    rows = trials_with(FIRST)
+    one, several = (balanced_accuracy(rows.assign(fold=fold)) for fold in (0, rows["trial"]))
+    assert one.error == pytest.approx(stats.sem(FIRST))
+    assert several.error**2 / one.error**2 == pytest.approx(1 + 2 / np.pi)
+
+
 def test_a_difference_on_the_same_trials_is_paired():
     gap = balanced_accuracy(trials_with(FIRST)) - balanced_accuracy(trials_with(SECOND))
     assert gap.p == pytest.approx(stats.ttest_rel(FIRST, SECOND, alternative="greater").pvalue)
