@@ -19,7 +19,15 @@ VARIANTS = [(name, {}) for name in choices("model")] + [("csp_net", {"model.mode
 
 def test_the_documented_models_are_registered():
     released = {"cca", "cnn", "csp_net", "fbcsp", "least_squares", "riemann", "ssf_cnn"}
-    assert set(choices("model")) == released | {"aadnet", "darnet", "dbpnet", "eegnet", "listennet", "swim_cnn"}
+    assert set(choices("model")) == released | {
+        "aadnet",
+        "darnet",
+        "dbpnet",
+        "eegnet",
+        "listennet",
+        "swim_cnn",
+        "pooled_csp",
+    }
 
 
 @pytest.fixture(scope="module", params=VARIANTS, ids=lambda variant: "-".join([variant[0], *variant[1].values()]))

@@ -9,5 +9,7 @@ keep_band_hz: null  # a further band to pass
 artifacts: []  # any of mwf, ica, eog_regression, cca
 artifact_options: null  # per method, as in {mwf: {min_ratio: 2}}
 artifacts_fit: subject  # subject: on training spans; trial: on each trial, which marks it
+align: none  # euclidean or riemann: whiten each subject by that mean of their covariances
+align_shrinkage: 0  # the share of the identity in that mean
 scale: subject  # subject: one factor from training spans; trial: z-score each channel; none
 causal: false  # past samples only, for streaming

@@ -13,6 +13,7 @@ _MODULES = {
     "EEGNet": "eegnet",
     "ListenNet": "listennet",
     "Network": "base",
+    "PooledCSP": "pooled_csp",
     "SSFCNN": "ssf_cnn",
     "SWIMCNN": "swim_cnn",
 }
@@ -28,5 +29,6 @@ __all__ = [
     "EEGNet",
     "ListenNet",
     "Network",
+    "PooledCSP",
 ]
 __getattr__ = lazy_names(__name__, _MODULES)

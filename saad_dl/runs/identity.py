@@ -48,6 +48,14 @@ ADDED_KEYS: dict[str, Any] = {
     "data.trigger_mask": None,
     "data.unit": None,
     "data.stream": None,
+    "preprocess.align": "none",
+    "preprocess.align_shrinkage": 0,
+    "split.calibration_s": 0,
+    "split.calibration": "unlabelled",
+    # These mend the training of csp_net, whose released commands must still resume.
+    "model.head_max_norm": 1,
+    "model.head_dropout": 0.3,
+    "model.sensor_noise": 0.1,
 }
 
 

@@ -30,6 +30,8 @@ from tests.small import QUIET, fold_windows, small_trials
 from tests.spreading import NETWORKS, TINY_ARGUMENTS, VARIANTS, train
 
 POOLED = {"pool_subjects": True, "trainer.max_epochs": 2}
+#: The variants that solve one, and in which precisions.
+EIGENPROBLEMS = {"solved": {torch.float64}, "pooled_csp": {torch.float64, torch.float32}}
 needs_gpu = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a CUDA device")
 
 
@@ -128,7 +130,7 @@ def test_the_three_networks_are_enrolled():
 def test_a_training_step_needs_no_cpu_tensor_and_nothing_that_apples_gpu_lacks(variant):
     log = step_on_meta(*prepared(*VARIANTS[variant]))
     assert not faults_on_mps(log.calls)
-    assert bool(log.n_to_cpu) == (variant == "solved")
+    assert bool(log.n_to_cpu) == (variant in EIGENPROBLEMS)
 
 
 def test_nor_does_one_of_a_fast_path_a_causal_filterbank_or_augmentations():
@@ -221,7 +223,7 @@ def test_mixed_precision_follows_full_precision(variant, tmp_path, monkeypatch):
     assert not np.array_equal(*losses)
     np.testing.assert_allclose(*losses, atol=0.05, rtol=0.05)
     np.testing.assert_allclose(mixed.predictions["p_left"], full.predictions["p_left"], atol=0.05)
-    assert solved_in == ({torch.float64} if variant == "solved" else set())
+    assert solved_in == EIGENPROBLEMS.get(variant, set())
 
 
 @pytest.mark.parametrize("precision", ["16-true", "bf16-true", "64-true", 64])

@@ -10,6 +10,7 @@ from functools import partial
 import numpy as np
 import psutil
 import pytest
+import pytorch_lightning as pl
 import torch
 from torch import nn
 
@@ -28,6 +29,11 @@ from tests.spreading import TINY_ARGUMENTS, VARIANTS, assert_same_results, train
 
 POOLED = {"pool_subjects": True, "trainer.max_epochs": 3}
 DDP = {"accelerator": "cpu", "devices": 2, "strategy": "ddp"}
+
+
+class StopAfterOneEpoch(pl.Callback):
+    def on_train_epoch_end(self, trainer, module):
+        trainer.should_stop = True
 
 
 def csp_step(rank=None):
@@ -100,7 +106,12 @@ def test_ranks_resume_from_a_checkpoint_to_the_same_result(variant, tmp_path, mo
     whole = run(tmp_path / "whole")
 
     def cut_short(network, train, val, seeds, context, original=adapter.train_network):
-        original(network, train, val, seeds, replace(context, trainer={**context.trainer, "max_epochs": 1}))
+        # A lower max_epochs would also shorten a cosine schedule, and a callback would leave a fast path.
+        if model in ("pooled_csp", "swim_cnn"):
+            context = replace(context, callbacks=[StopAfterOneEpoch()])
+        else:
+            context = replace(context, trainer={**context.trainer, "max_epochs": 1})
+        original(network, train, val, seeds, context)
         raise KeyboardInterrupt
 
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):

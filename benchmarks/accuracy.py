@@ -1,0 +1,74 @@
+"""The accuracy tables of docs/models.md, on twelve subjects of PhysioNet's EEG Motor Movement/Imagery Dataset.
+
+    python benchmarks/accuracy.py eegmmidb [case ...]
+
+The folder holds runs 3, 4, 7, 8, 11 and 12, those of the left and right hand, of the subjects below. Finished
+runs are kept in `--folder`, so the same command resumes; use a new folder after changing the code.
+"""
+
+import argparse
+import logging
+from pathlib import Path
+
+import pandas as pd
+
+import saad_dl
+from saad_dl.errors import check_choice
+from saad_dl.metrics import mean_interval
+from saad_dl.runs.terminal import text_table
+
+TUNED_ON = ["S001", "S002", "S004", "S005", "S007", "S009", "S011", "S012"]
+CONFIRMED_ON = ["S003", "S006", "S010", "S014"]
+_SEEN, _UNSEEN = {"split": "leave_trial_out", "split.n_folds": 3}, {"split": "leave_subject_out"}
+#: The model and settings of each row.
+CASES = {
+    "fbcsp": ("fbcsp", _SEEN),
+    "riemann": ("riemann", _SEEN),
+    "pooled_csp": ("pooled_csp", _SEEN | {"seeds": 3}),
+    "pooled_csp-shared": ("pooled_csp", _SEEN | {"model.own_weight": 0}),
+    "csp_net": ("csp_net", _SEEN),
+    "csp_net-solved": ("csp_net", _SEEN | {"model.mode": "solved"}),
+    **{name: (name, _SEEN) for name in ("cnn", "ssf_cnn", "eegnet", "swim_cnn", "listennet", "darnet", "dbpnet")},
+    "unseen-pooled_csp": ("pooled_csp", _UNSEEN),
+    "unseen-fbcsp": ("fbcsp", _UNSEEN),
+    "unseen-fbcsp-aligned": ("fbcsp", _UNSEEN | {"preprocess.align": "euclidean"}),
+}
+
+
+def accuracies(case: str, root: Path, folder: Path) -> pd.Series:
+    """Each subject's accuracy on 1 s windows in percent, averaged over seeds."""
+    model, settings = CASES[case]
+    data = {"root": str(root), "events": {"T1": "left", "T2": "right"}, "subjects": sorted(TUNED_ON + CONFIRMED_ON)}
+    changes = {f"data.{key}": value for key, value in data.items()} | settings | {"report": False}
+    run = saad_dl.train(model, "recordings", changes.pop("split"), settings=changes, output_dir=folder / case)
+    rows = run.predictions
+    return 100 * (rows["label"] == rows["predicted"]).groupby(rows["subject"]).mean()
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("root", type=Path)
+    parser.add_argument("cases", nargs="*", help=f"any of {', '.join(CASES)}; all by default")
+    parser.add_argument("--folder", type=Path, default=Path("outputs/accuracy"))
+    arguments = parser.parse_args()
+    for case in arguments.cases:
+        check_choice("case", case, CASES)
+    logging.getLogger("saad_dl").setLevel(logging.ERROR)
+    cases = dict.fromkeys(["fbcsp", "riemann", *(arguments.cases or CASES)])
+    scores = {case: accuracies(case, arguments.root, arguments.folder) for case in cases}
+    rows = [
+        [
+            case,
+            *(f"{own[group].mean():.1f}" for group in (own.index, TUNED_ON, CONFIRMED_ON)),
+            *(
+                "{:+.1f} ({:+.1f} to {:+.1f})".format(*mean_interval(own - scores[other])) if other != case else ""
+                for other in ("fbcsp", "riemann")
+            ),
+        ]
+        for case, own in scores.items()
+    ]
+    print(text_table(["case", "all 12", "8 tuned on", "other 4", "against fbcsp", "against riemann"], rows))
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,71 @@
+from dataclasses import replace
+
+import numpy as np
+import pytest
+import torch
+from pyriemann.geometry.tangentspace import tangent_space
+
+from saad_dl.models import PooledCSP
+from saad_dl.models.pooled_csp import tangent_vectors
+from tests.small import accuracy, fold_windows, small_run, small_trials, with_signal
+
+SIGNAL = {"n_chans": 3, "n_times": 32, "sfreq": 64, "ch_names": ["C3", "Cz", "C4"]}
+
+
+@pytest.fixture(scope="module")
+def opposed():
+    """A decoder and test windows of two subjects, whose attention shows on opposite sides."""
+    trials = small_trials(n_subjects=2, attention=3)
+    first, second = trials[:4], trials[4:]
+    side = {trial.stretches[0].label: [] for trial in first}
+    for trial in first:
+        side[trial.stretches[0].label].append(trial)
+    other = {"left": "right", "right": "left"}
+    second = [with_signal(t, side[other[t.stretches[0].label]].pop().load_signal(), "opposed") for t in second]
+    plan, train, val, test = fold_windows("pooled_csp", first + second, {"trainer.max_epochs": 2})
+    return plan.decoder.fit(train, val, 0, plan.fit_context()), test
+
+
+def test_tangent_vectors_are_pyriemanns():
+    samples = np.random.default_rng(0).normal(size=(5, 6, 20))
+    covariances = samples @ samples.mT
+    np.testing.assert_allclose(
+        tangent_vectors(torch.from_numpy(covariances)), tangent_space(covariances, np.eye(6)), atol=1e-6
+    )
+
+
+@pytest.mark.parametrize("classes", [["left", "right"], ["front", "left", "right"]])
+def test_a_mirrored_window_gets_the_mirrored_logits(classes):
+    torch.manual_seed(0)
+    network = PooledCSP(n_outputs=len(classes), classes=classes, **SIGNAL).eval()
+    torch.nn.init.normal_(network.head.weight)
+    windows, swapped = torch.randn(4, 3, 32), [*range(len(classes) - 2), -1, -2]
+    torch.testing.assert_close(network(windows.flip(1))[:, swapped], network(windows))
+    assert not torch.allclose(network(windows.flip(1)), network(windows), atol=0.1)
+    assert not network.caveats()
+
+
+def test_own_parts_decode_subjects_on_whom_no_shared_part_can_agree(opposed):
+    decoder, test = opposed
+    strangers = replace(test, pieces=[replace(p, signal=replace(p.signal, subject="new")) for p in test.pieces])
+    assert accuracy(decoder, test) > 0.8 > 0.65 > accuracy(decoder, strangers)
+    with torch.no_grad():
+        shared = decoder.network_(torch.from_numpy(test.gather())).softmax(dim=1)
+    np.testing.assert_allclose(decoder.predict(strangers).proba, shared, atol=1e-5)
+
+
+def test_a_silent_window_has_finite_logits(opposed):
+    network = opposed[0].network_
+    assert network(torch.zeros(2, 16, 64), subjects=network.subject_keys(["S1", "new"])).isfinite().all()
+
+
+def test_one_subject_and_a_lopsided_montage_train_and_say_what_is_left_out(tmp_path):
+    run = small_run(tmp_path, "pooled_csp", {"channels.names": ["O1", "O2", "P3", "Pz"], "split.n_folds": 2})
+    assert any("without mirrored windows" in caveat and "P3" in caveat for caveat in run.info["caveats"])
+    assert any("pools nothing" in warning for warning in run.info["warnings"])
+
+
+def test_classes_that_are_no_sides_are_not_mirrored():
+    (caveat,) = PooledCSP(n_outputs=3, classes=["a", "b", "c"], **SIGNAL).caveats()
+    assert "without mirrored windows" in caveat
+    assert not PooledCSP(n_outputs=3, classes=["a", "b", "c"], mirror_weight=0, **SIGNAL).caveats()
