@@ -10,6 +10,9 @@ model:
   n_filters: null  # per band; null: 6, or fewer on few channels
   shrinkage: 0.01  # solved mode
   momentum: 0.02  # solved mode
+  head_max_norm: 1  # in training; null: no bound
+  head_dropout: 0.3
+  sensor_noise: 0.1  # learned mode: white noise in training, as a share of each band's power
   lr: 1.0e-3
   band_lr: 3.0e-3
   batch_size: 64

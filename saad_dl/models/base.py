@@ -71,6 +71,9 @@ class Network(ReleasedNames, pl.LightningModule):
 
     #: Whether `prepare` leaves a working decoder, which training must beat before it is replaced.
     starts_fitted = False
+    #: The standard deviations by which it must, in a sign test on the validation windows. Every epoch gets a try,
+    #: and validation shares trials with training, so it is strict. Below zero, training has the benefit of the doubt.
+    start_z = 2.5
     #: Whether each window has a row more per class, with that talker's envelope; an absent talker's is zero.
     needs_speech = False
     #: The augmentations of the network's recipe with their settings, such as `{"time_mask": {"longest": 1}}`.

@@ -20,8 +20,11 @@ from saad_dl.preprocessing.windows import Windows
 class CSPNet(Network):
     """Starts from the closed-form solution with an LDA head; in `learned` mode that is FB-CSP itself.
 
-    Its input holds `context` samples around each window, for the filterbank. The start is kept unless an epoch
-    decides significantly more validation windows rightly.
+    Its input holds `context` samples around each window, for the filterbank.
+
+    With minutes of data, FB-CSP separates its own training windows by a wide margin, so the plain loss has no
+    gradient. Training therefore bounds the head's norm, drops features and adds sensor noise. It falls back on
+    the start only where that decides clearly more validation windows rightly.
 
     Parameters
     ----------
@@ -31,6 +34,11 @@ class CSPNet(Network):
         As for FB-CSP.
     band_lr
         Adam's rate for the band edges; 0 keeps them.
+    head_max_norm, head_dropout
+        The longest that a class's weights on the standardised log-energies may be in training, or None, and the
+        share of log-energies dropped. The head learns at ten times `lr`.
+    sensor_noise
+        In `learned` mode, the mean power of white noise in training, as a share of each band's.
 
     References
     ----------
@@ -39,6 +47,8 @@ class CSPNet(Network):
     """
 
     starts_fitted = True
+    start_z = -1.0
+    band_power: Tensor
     feature_mean: Tensor
     feature_std: Tensor
     _labels: Tensor | None = None
@@ -52,6 +62,9 @@ class CSPNet(Network):
         shrinkage: float = 0.01,
         momentum: float = 0.02,
         band_lr: float = 3e-3,
+        head_max_norm: float | None = 1.0,
+        head_dropout: float = 0.3,
+        sensor_noise: float = 0.1,
         causal: bool = False,
         lr: float = 1e-3,
         batch_size: int = 64,
@@ -61,6 +74,11 @@ class CSPNet(Network):
         super().__init__(lr=lr, batch_size=batch_size, patience=patience, **signal)
         check_choice("model.mode", mode, ["learned", "solved"])
         check_number("model.band_lr", band_lr)
+        check_number("model.head_dropout", head_dropout, 0, 0.99)
+        check_number("model.sensor_noise", sensor_noise)
+        if head_max_norm is not None:
+            check_number("model.head_max_norm", head_max_norm, 1e-6)
+        self.head_max_norm, self.sensor_noise = head_max_norm, sensor_noise
         self.start_bands_hz, self.band_lr = as_bands(bands_hz), band_lr
         for band in self.start_bands_hz:
             check_band("model.bands_hz", band, self.sfreq)
@@ -75,6 +93,8 @@ class CSPNet(Network):
         )
         self.register_buffer("feature_mean", torch.zeros(self.csp.n_features))
         self.register_buffer("feature_std", torch.ones(self.csp.n_features))
+        self.register_buffer("band_power", torch.zeros(self.csp.n_bands))
+        self.dropout = nn.Dropout(head_dropout)
         self.head = nn.Linear(self.csp.n_features, 1 if self.n_outputs == 2 else self.n_outputs)
 
     def forward(self, windows: Tensor) -> Tensor:  # type: ignore[override]
@@ -82,7 +102,10 @@ class CSPNet(Network):
         return self.classify(self.encode(windows))
 
     def classify(self, encoded: Tensor) -> Tensor:
-        log_odds = self.head((self.log_energies(encoded, self._labels) - self.feature_mean) / self.feature_std)
+        features = self.log_energies(encoded, self._labels)
+        if self.training and self.sensor_noise and self.csp.mode == "learned":
+            features = self._with_noise(features)
+        log_odds = self.head(self.dropout((features - self.feature_mean) / self.feature_std))
         if self.n_outputs == 2:
             log_odds = torch.cat([-log_odds, log_odds], dim=1)
         return functional.logsigmoid(log_odds)
@@ -94,6 +117,14 @@ class CSPNet(Network):
             return super().training_loss(batch)
         finally:
             self._labels = None
+
+    @torch.no_grad()
+    def on_train_batch_start(self, batch: Batch, batch_idx: int) -> None:
+        if self.head_max_norm is not None:
+            # The bias shrinks along, so that no decision between two classes changes.
+            factor = (self.head_max_norm / self.head.weight.norm(dim=1)).clamp(max=1)
+            self.head.weight.mul_(factor[:, None])
+            self.head.bias.mul_(factor)
 
     def log_energies(self, windows: Tensor, labels: Tensor | None = None) -> Tensor:
         """(n_windows, n_features)."""
@@ -112,6 +143,7 @@ class CSPNet(Network):
         """Start as FB-CSP with its LDA."""
         classical = FBCSPDecoder(self.start_bands_hz, self.csp.n_filters)
         bank = classical.fit_bank(train)
+        self.band_power.copy_(torch.from_numpy(bank.covariances.diagonal(axis1=2, axis2=3).mean(axis=(0, 2))))
         if self.csp.mode == "learned":
             self.csp.set_filters(torch.from_numpy(bank.filters), torch.from_numpy(bank.whitener))
             classical.filters_ = bank.filters
@@ -126,13 +158,26 @@ class CSPNet(Network):
             tensor.copy_(torch.from_numpy(value))
 
     def parameter_groups(self) -> list[dict[str, Any]]:
-        edges = list(self.filterbank.parameters())
-        others = [parameter for parameter in self.parameters() if all(parameter is not edge for edge in edges)]
+        edges, head = list(self.filterbank.parameters()), list(self.head.parameters())
+        others = [parameter for parameter in self.parameters() if all(parameter is not own for own in edges + head)]
+        groups = [{"params": others}] if others else []
         # Decay would pull every band towards the same frequencies.
-        return [{"params": others}, {"params": edges, "lr": self.band_lr, "weight_decay": 0.0}]
+        return [
+            *groups,
+            {"params": head, "lr": 10 * self.lr},
+            {"params": edges, "lr": self.band_lr, "weight_decay": 0.0},
+        ]
 
     def scalp_maps(self, train: Windows) -> dict[str, np.ndarray]:
         covariance = FBCSPDecoder(self.start_bands_hz, self.csp.n_filters).fit_bank(train).covariances.mean(axis=0)
         importance = (self.head.weight / self.feature_std).abs().sum(dim=0).view(self.csp.n_bands, -1)
         patterns = self.csp.filters.numpy(force=True) @ covariance
         return pattern_maps(patterns, importance.numpy(force=True), self.start_bands_hz, train.spec.classes)
+
+    def _with_noise(self, log_energies: Tensor) -> Tensor:
+        """Add the energy that white noise of a random level would: much, for filters that cancel finely."""
+        passed = (self.band_power[:, None] * self.csp.filters.square().sum(dim=-1)).flatten()
+        return (log_energies.exp() + 2 * self.sensor_noise * torch.rand_like(log_energies[:, :1]) * passed).log()
+
+    def _upgrade(self, state: dict[str, Tensor], prefix: str) -> None:
+        state.setdefault(prefix + "band_power", self.band_power)

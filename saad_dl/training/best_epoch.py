@@ -13,9 +13,6 @@ from torch.nn import functional
 from saad_dl.models.base import Batch, Network
 from saad_dl.training.hooks import defines
 
-# Standard deviations by which an epoch must beat a fitted start in a sign test. It is strict because every
-# epoch gets a try, and because validation windows share trials with training and so flatter it.
-_SIGN_TEST_Z = 2.5
 # An epoch renews the patience if it lowers the best validation loss by this share.
 _LEAST_PROGRESS = 0.01
 
@@ -67,7 +64,8 @@ class BestEpoch(pl.Callback):
         network = self.network or network
         if not network.starts_fitted or network.keep_best == "last" or self.members[0]["weights"] is not None:
             return
-        self.members[0]["weights"] = _copy(network.member_state(0))
+        if self.val is not None or network.start_z > 0:
+            self.members[0]["weights"] = _copy(network.member_state(0))
         if self.val is not None:
             modes = {module: module.training for module in network.modules()}
             with torch.no_grad():
@@ -130,7 +128,7 @@ class BestEpoch(pl.Callback):
                 member["weights"] = _copy(network.member_state(number)) if member["stopped"] else None
             elif math.isfinite(loss) and rank < member["rank"]:
                 member["rank"] = rank
-                if self._beats_start(member, number):
+                if member["start_right"] is None or self._beats_start(member, number, network.start_z):
                     member["weights"] = _copy(network.member_state(number))
         if trainer.strategy.reduce_boolean_decision(self.all_stopped, all=False):
             trainer.should_stop = True
@@ -163,13 +161,11 @@ class BestEpoch(pl.Callback):
                 scores[1] = trainer.callback_metrics["val_loss"]
         return scores.T.tolist()
 
-    def _beats_start(self, member: dict[str, Any], number: int) -> bool:
-        if member["start_right"] is None:
-            return True
+    def _beats_start(self, member: dict[str, Any], number: int, z: float) -> bool:
         right = torch.cat(self._right, dim=1)[number]
         start = member["start_right"][: len(right)].to(right.device)
         gained, lost = int((right & ~start).sum()), int((start & ~right).sum())
-        return gained - lost > _SIGN_TEST_Z * math.sqrt(gained + lost)
+        return gained - lost > z * math.sqrt(max(gained + lost, 1))
 
 
 def _copy(state: dict[str, Tensor]) -> dict[str, Tensor]:

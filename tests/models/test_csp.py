@@ -164,3 +164,13 @@ def test_training_does_not_leave_it_below_fbcsp(lr):
     plan, train, val, test = fold_windows("csp_net", small_trials(trial_s=60), {"model.lr": lr})
     trained = plan.decoder.fit(train, val, 0, FitContext({"max_epochs": 5}))
     assert accuracy(trained, test) >= accuracy(FBCSPDecoder().fit(train, val), test) - 0.01
+
+
+@pytest.mark.slow
+def test_training_improves_on_a_start_that_fits_its_training_windows_perfectly():
+    trials = small_trials(n_trials=8, trial_s=20, montage="biosemi32", attention=0.7)
+    plan, train, val, test = fold_windows("csp_net", trials, {"split.n_folds": 2})
+    start = FBCSPDecoder().fit(train, val)
+    assert accuracy(start, train) == 1
+    trained = plan.decoder.fit(train, val, 0, FitContext({"max_epochs": 10}))
+    assert accuracy(trained, test) > accuracy(start, test) + 0.03

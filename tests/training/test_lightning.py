@@ -71,6 +71,7 @@ def test_build_refuses_by_name(model, options, message):
 @pytest.mark.parametrize("model, settings", RELEASED)
 def test_a_plain_trainer_trains_as_ours_does_fast_paths_included(model, settings):
     settings = settings | ({"model.conv_dropout": 0, "model.dense_dropout": 0} if model == "ssf_cnn" else {})
+    settings |= {"model.head_dropout": 0, "model.sensor_noise": 0} if model == "csp_net" else {}
     plan, train, val, _ = fold_windows(model, small_trials(), settings)
     module, data = build(model, settings)
     trainer = pl.Trainer(max_epochs=2, **QUIET)
