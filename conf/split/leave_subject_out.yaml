@@ -3,6 +3,8 @@ name: leave_subject_out
 _target_: saad_dl.splits.leave_subject_out
 n_folds: null  # groups of subjects; null: one per subject
 hold_out: null  # also hold out story_speaker, story, speaker or audio
+calibration_s: 0  # first seconds of each tested subject, which adapt the decoder and are never scored
+calibration: unlabelled  # unlabelled: alignment only; labelled: fine-tuning too
 seed: 0  # the split's own, so that all models and seeds see the same folds
 val_fraction: 0.15  # share of the training time that validates
 validation: tail  # tail: the end of each training trial; trials: whole trials

@@ -79,6 +79,7 @@ def analyse(
 
     shown = results.at_shown_window(predictions)
     results.confusion, results.over_time = summaries.confusion_table(shown), summaries.time_table(shown)
+    results.calibration = summaries.calibration_table(shown, models)
     if "condition" in predictions and predictions["condition"].notna().any():
         results.conditions = summaries.accuracy_by(predictions, "condition")
         results.condition_summary = summaries.over_subjects(results.conditions, ["model", "window_s", "condition"])

@@ -2,6 +2,7 @@
 
 import logging
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import pandas as pd
 
@@ -10,8 +11,17 @@ from saad_dl.metrics.accuracy import Design
 logger = logging.getLogger(__name__)
 TABLES = [
     *("scores", "summary", "mesd", "conditions", "paired_tests", "mixed_models"),
-    *("smoothing", "smoothing_summary", "autocorrelation", "published"),
+    *("smoothing", "smoothing_summary", "autocorrelation", "published", "calibration"),
 ]
+
+
+class Calibration(NamedTuple):
+    """A run's place in a sweep over calibration time. Runs with one `sweep` hash differ in nothing else."""
+
+    sweep: str
+    name: str
+    kind: str
+    seconds: float
 
 
 @dataclass
@@ -32,6 +42,8 @@ class ModelInfo:
         For the significance level and the binomial level.
     uses_test_labels
         Whether the decoder read the labels that it is scored on.
+    calibration
+        Of a run whose split can calibrate.
     """
 
     name: str
@@ -42,6 +54,7 @@ class ModelInfo:
     caveats: list[str] = field(default_factory=list)
     alpha: float = 0.05
     uses_test_labels: bool = False
+    calibration: Calibration | None = None
 
     @property
     def design(self) -> Design:
@@ -61,7 +74,7 @@ class Results:
         Those that came from the runs, and those of the analysis.
     scores, mesd, conditions, smoothing, autocorrelation
         One row per subject and setting.
-    summary, mesd_summary, condition_summary, smoothing_summary, over_time, confusion
+    summary, mesd_summary, condition_summary, smoothing_summary, over_time, confusion, calibration
         Over subjects.
     untestable
         `model, subject, window_s, n_units, reason` of the scores that cannot be significant.
@@ -98,6 +111,7 @@ class Results:
     feature_shift: pd.DataFrame = field(default_factory=pd.DataFrame)
     untestable: pd.DataFrame = field(default_factory=pd.DataFrame)
     level: str = "permutation"
+    calibration: pd.DataFrame = field(default_factory=pd.DataFrame)
 
     @property
     def simulated(self) -> bool:

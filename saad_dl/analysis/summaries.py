@@ -1,12 +1,14 @@
 """Descriptive tables and tests. Windows are reduced to one value per subject before anything is compared."""
 
-from collections.abc import Iterator
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
 from dataclasses import asdict
 from itertools import combinations
 
 import numpy as np
 import pandas as pd
 
+from saad_dl.analysis.results import Calibration, ModelInfo
 from saad_dl.metrics import holm, mean_interval, mesd, mixed_model, paired_test
 
 MESD_COLUMNS = ["model", "subject", "mesd_s", "n_states", "window_s", "accuracy", "note"]
@@ -91,6 +93,33 @@ def time_table(predictions: pd.DataFrame) -> pd.DataFrame:
     binned = predictions.assign(time_s=(np.floor(elapsed / width + 1e-9) + 0.5) * width)
     table = over_subjects(accuracy_by(binned, "time_s"), ["model", "window_s", "time_s"])
     return table if table["time_s"].nunique() > 1 else pd.DataFrame()
+
+
+def calibration_table(predictions: pd.DataFrame, models: Sequence[ModelInfo]) -> pd.DataFrame:
+    """Accuracy over subjects against `calibration_s`, for each `series` of runs that differ in that alone.
+
+    Longer calibration leaves less to test, so a sweep's runs are scored on the time that all of them tested.
+    """
+    sweeps: dict[str, dict[str, Calibration]] = defaultdict(dict)
+    tables: list[pd.DataFrame] = []
+    for info in models:
+        if info.calibration:
+            sweeps[info.calibration.sweep][info.name] = info.calibration
+    for runs in (runs for runs in sweeps.values() if len({run.seconds for run in runs.values()}) > 1):
+        rows, trial = predictions[predictions["model"].isin(runs)], ["subject", "trial"]
+        first_s = rows.groupby([*trial, "model"], observed=True)["start_s"].min().unstack()
+        rows = rows.join(first_s.max(axis=1, skipna=False).rename("from_s"), on=trial)
+        table = over_subjects(accuracy_by(rows[rows["start_s"] >= rows["from_s"]]), ["model", "window_s"])
+        table["calibration_s"] = [runs[model].seconds for model in table["model"]]
+        name = next(iter(runs.values())).name
+        if any(name == earlier["series"].iloc[0].rpartition(", ")[0] for earlier in tables if len(earlier)):
+            name = next(iter(runs))
+        for kind in sorted({run.kind for run in runs.values() if run.seconds}):
+            # A run without calibration starts both kinds' lines.
+            own = table[table["model"].isin([m for m, run in runs.items() if run.kind == kind or not run.seconds])]
+            own = own.drop_duplicates("calibration_s").sort_values("calibration_s")
+            tables.append(own.assign(series=f"{name}, {kind}"))
+    return pd.concat(tables, ignore_index=True) if tables else pd.DataFrame()
 
 
 def confusion_table(predictions: pd.DataFrame) -> pd.DataFrame:

@@ -11,6 +11,8 @@ from saad_dl.errors import UserError
 _EXAMPLES = """examples:
   saad-predict outputs/a recording.edf
   saad-predict outputs/a recording.edf --subject S1 --smoothing forward --output decisions.csv
+  saad-predict outputs/pooled newcomer.edf --calibration-s 60
+  saad-predict outputs/pooled run2.edf --calibrate run1.edf --calibration labelled --event T1=left --event T2=right
   saad-predict outputs/cca recording.edf --speech left=a.wav --speech right=b.wav
 """
 
@@ -31,6 +33,23 @@ def _parser() -> argparse.ArgumentParser:
     parser.add_argument("--smoothing", choices=["forward", "forward_backward", "viterbi"])
     parser.add_argument("--p-switch", "--p_switch", type=float, help="per window; default 0.001 per second")
     parser.add_argument("--speech", action="append", metavar="CLASS=AUDIO", help="for a stimulus decoder")
+    new = parser.add_argument_group("a new person")
+    new.add_argument("--calibrate", action="append", metavar="FILE", help="another recording of theirs to adapt to")
+    new.add_argument(
+        "--calibration-s",
+        "--calibration_s",
+        type=float,
+        help="adapt to the first seconds of --calibrate, or else of FILE, where they get no rows",
+    )
+    new.add_argument(
+        "--calibration", choices=["unlabelled", "labelled"], default="unlabelled", help="labelled fine-tunes too"
+    )
+    new.add_argument(
+        "--event",
+        action="append",
+        metavar="MARKER=CLASS",
+        help="labels in --calibrate; default: markers named as the classes",
+    )
     parser.add_argument("-o", "--output", type=Path, help="write this .csv or .parquet file instead")
     parser.add_argument("--overwrite", action="store_true", help="replace the output file")
     return parser
@@ -38,8 +57,12 @@ def _parser() -> argparse.ArgumentParser:
 
 def _as_flag(argument: str) -> str:
     """`subject=S1`, as the other programs and the error messages write it, means `--subject=S1`."""
-    keys = ("subject", "window_s", "fold", "seed", "smoothing", "p_switch", "output")
+    keys = ("subject", "window_s", "fold", "seed", "smoothing", "p_switch", "output", "calibration", "calibration_s")
     return f"--{argument}" if "=" in argument and argument.partition("=")[0] in keys else argument
+
+
+def _pairs(items: list[str] | None) -> dict[str, str] | None:
+    return dict(item.partition("=")[::2] for item in items) if items else None
 
 
 def main() -> None:
@@ -48,13 +71,25 @@ def main() -> None:
         arguments = _parser().parse_args([_as_flag(argument) for argument in sys.argv[1:]])
         if arguments.output and arguments.output.exists() and not arguments.overwrite:
             raise UserError(f"{arguments.output} exists. Choose another name, or add --overwrite.")
+        if not arguments.calibrate and (arguments.calibration == "labelled" or arguments.event):
+            raise UserError(
+                "Labelled calibration needs a recording of its own, since a decoder could recognise the rest of one "
+                "whose labels it has seen. Give it with --calibrate FILE."
+            )
         from saad_dl.analysis.tables import write_table
         from saad_dl.inference.trained import load_decoder
 
-        speech = arguments.speech and dict(item.partition("=")[::2] for item in arguments.speech)
         choice = {key: getattr(arguments, key) for key in ("subject", "window_s", "fold", "seed")}
-        table = load_decoder(arguments.run, **choice).predict(
-            arguments.file, smoothing=arguments.smoothing, p_switch=arguments.p_switch, speech=speech
+        decoder, calibration_s = load_decoder(arguments.run, **choice), arguments.calibration_s
+        if arguments.calibrate:
+            how = {"calibration": arguments.calibration, "events": _pairs(arguments.event)}
+            decoder, calibration_s = decoder.calibrate(arguments.calibrate, calibration_s=calibration_s, **how), 0
+        table = decoder.predict(
+            arguments.file,
+            smoothing=arguments.smoothing,
+            p_switch=arguments.p_switch,
+            speech=_pairs(arguments.speech),
+            calibration_s=calibration_s or 0,
         )
         if arguments.output:
             write_table(table, arguments.output)

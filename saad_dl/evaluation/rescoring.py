@@ -10,6 +10,7 @@ from saad_dl.analysis.analyse import Source
 from saad_dl.data.trial import Trial, classes_of, listed, subjects_of
 from saad_dl.errors import UserError, check_choice
 from saad_dl.inference.ensemble import mean_prediction
+from saad_dl.preprocessing.alignment import ALIGNED_BY_TEST_SIGNAL
 from saad_dl.preprocessing.settings import check_band
 from saad_dl.progress import track
 from saad_dl.runs.decoder_file import FittedDecoder
@@ -46,11 +47,12 @@ def retest(run: Run, trials: Sequence[Trial], name: str, changes: Mapping[str, A
     for job in track(list(run.decoder_files), f"Testing {name}"):
         fitted = run.decoder(job)
         fitted.pipeline.settings = replace(fitted.pipeline.settings, **changes)
-        spans = [span for span in run.folds[job.fold].role("test") if job.subject in (None, span.subject)]
+        fold = run.folds[job.fold] if job.subject is None else run.folds[job.fold].of_subject(job.subject)
+        spans = fold.role("test") + fold.role("labelled_calibration")
         identity = {"model": name, "fold": job.fold, "seed": job.seed}
         data, overlap = signals_for(fitted, spans, trials), run.config.test_overlap
         rows.append(data.score(fitted.decoder, "test", run.info["classes"], overlap, **identity))
-    return Source(replace(info_of(run), name=name), pd.concat(rows, ignore_index=True))
+    return Source(replace(info_of(run), name=name, calibration=None), pd.concat(rows, ignore_index=True))
 
 
 def score_on(run: Run, trials: Sequence[Trial]) -> Source:
@@ -64,6 +66,7 @@ def score_on(run: Run, trials: Sequence[Trial]) -> Source:
             f"{run.path} decides between {' and '.join(classes)}, but the data hold {', '.join(sorted(unknown))}."
         )
     by_key, rows = {trial.key: trial for trial in trials}, []
+    aligned_by_test = False
     work = [(subject, *key) for subject in subjects_of(trials) for key in dict.fromkeys(job[2:] for job in jobs)]
     for subject, window_s, seed in track(work, f"Scoring {run.info['name']}"):
         spans = [Span(subject, t.name, "test", t.first_s, t.last_s) for t in trials if t.subject == subject]
@@ -74,6 +77,7 @@ def score_on(run: Run, trials: Sequence[Trial]) -> Source:
             decoder = fitted.decoder
             if decoder.needs_speech and (silent := [t for t in trials if len(set(t.speech_labels) & set(classes)) < 2]):
                 raise UserError(f"{run.info['name']} needs every talker's speech, which {silent[0]} lacks.")
+            aligned_by_test |= fitted.pipeline.lacks_alignment(subject)
             data = signals_for(fitted, spans, trials)
             if len(windows := data.windows("test", decoder.spec)):
                 given = windows if decoder.uses_test_labels else windows.unlabelled()
@@ -87,6 +91,7 @@ def score_on(run: Run, trials: Sequence[Trial]) -> Source:
 
     seen = sum(trial.fingerprint in set(run.info["signals"]) for trial in trials)
     caveats = [f"{seen} of these trials were in the run's own data, so they are no test."] if seen else []
+    caveats += [ALIGNED_BY_TEST_SIGNAL] * aligned_by_test
     simulated = any(trial.simulated for trial in trials)
     if run.info["simulated"] and not simulated:
         caveats.append("The decoders were trained on simulated data.")
@@ -99,6 +104,7 @@ def score_on(run: Run, trials: Sequence[Trial]) -> Source:
         folds_id=digest(run.info["folds_id"], data_fingerprint(trials)),
         simulated=simulated,
         shares_trials=bool(seen),
+        calibration=None,
         caveats=[*caveats, *fitted.pipeline.settings.caveats(), *decoder.caveats()],
     )
     return Source(info, pd.concat(rows, ignore_index=True))

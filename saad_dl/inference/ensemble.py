@@ -19,6 +19,11 @@ def default_p_switch(p_switch: float | None, spec: InputSpec) -> float:
     return 0.001 * spec.window_s if p_switch is None else p_switch
 
 
+def first_decided(calibration_s: float, spec: InputSpec) -> int:
+    """The number of the first window that starts after the calibration."""
+    return int(np.ceil(calibration_s / spec.window_s - 1e-6))
+
+
 def warn_if_unlike_training(pipeline: Pipeline, scaled: np.ndarray, sfreq: float) -> None:
     """Name what makes decisions constant without any error: another unit, or a rate too low for the band."""
     settings = pipeline.settings

@@ -1,6 +1,7 @@
 """Decisions in real time, from chunks of any size and in constant memory."""
 
 from collections.abc import Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,13 +10,16 @@ import pandas as pd
 from saad_dl.data.trial import normalise_label
 from saad_dl.decoding import Prediction
 from saad_dl.errors import UserError, check_choice, check_number
+from saad_dl.inference.calibration import check_aligns
 from saad_dl.inference.ensemble import (
     decision_table,
     default_p_switch,
+    first_decided,
     grid_windows,
     mean_prediction,
     warn_if_unlike_training,
 )
+from saad_dl.preprocessing.alignment import fit_alignment
 from saad_dl.preprocessing.filters import CausalChain
 from saad_dl.preprocessing.pipeline import Pipeline
 from saad_dl.preprocessing.windows import Signal, to_samples
@@ -26,19 +30,31 @@ from saad_dl.smoothing import ForwardFilter, probability_emission
 class _Lane:
     """One preprocessing with its state, and the latest samples that came out of it."""
 
-    def __init__(self, pipeline: Pipeline, subject: str, sfreq: float, ch_names: Sequence[str]) -> None:
-        self.derivation = pipeline.derivation
+    def __init__(
+        self, pipeline: Pipeline, subject: str, sfreq: float, ch_names: Sequence[str], calibration_s: float
+    ) -> None:
+        self.derivation, self.settings = pipeline.derivation, pipeline.settings
         self.rows = self.derivation.rows_in(ch_names, "The stream")
         self.chain = CausalChain(pipeline.settings, sfreq, len(self.derivation.outputs))
         self.cleaners = [cleaner.stream() for cleaner in pipeline.cleaners_for(subject)]
         self.samples = np.empty((len(self.derivation.channels), 0), np.float32)
+        self.align = pipeline.aligner(subject)
+        # Until the calibration is complete, samples wait here.
+        self.n_calibration, self.waiting = int(to_samples(calibration_s, self.settings.sfreq)), self.samples
 
     def push(self, chunk: np.ndarray) -> None:
         filtered = self.chain.push(1e6 * self.derivation.apply(chunk[self.rows]))
         eeg, eog = filtered[: len(self.samples)], filtered[len(self.samples) :]
         for clean in self.cleaners if eeg.shape[1] else ():
             eeg = clean(eeg, eog)
-        self.samples = np.hstack([self.samples, eeg])
+        if self.n_calibration:
+            self.waiting = np.hstack([self.waiting, eeg])
+            if self.waiting.shape[1] < self.n_calibration:
+                return
+            matrix = fit_alignment([self.waiting[:, : self.n_calibration]], self.settings, newcomer=True)
+            eeg, self.waiting = self.waiting, self.samples
+            self.align, self.n_calibration = partial(np.matmul, matrix), 0
+        self.samples = np.hstack([self.samples, self.align(eeg)], dtype=np.float32)
 
 
 class Stream:
@@ -53,6 +69,7 @@ class Stream:
         subject: str,
         smoothing: str | None,
         p_switch: float | None,
+        calibration_s: float = 0,
     ) -> None:
         first = members[0]
         self._members, self._classes, self._subject, self._spec = (
@@ -68,6 +85,8 @@ class Stream:
             )
         if first.decoder.adapts_to_test_set:
             raise UserError("This decoder cannot stream: it adapts to all test windows, later ones included.")
+        if calibration_s:
+            check_aligns(first.pipeline)
         if smoothing is not None:
             check_choice("smoothing", smoothing, ["forward"])
         if sfreq is None and first.pipeline.recorded_sfreq is None:
@@ -76,18 +95,20 @@ class Stream:
         check_number("sfreq", self.sfreq, 1)
         self.ch_names = list(first.pipeline.derivation.inputs if ch_names is None else ch_names)
         pipelines = {fitted.pipeline.shared_as(subject): fitted.pipeline for fitted in members}
-        lanes = {key: _Lane(pipeline, subject, self.sfreq, self.ch_names) for key, pipeline in pipelines.items()}
+        lanes = {
+            key: _Lane(pipeline, subject, self.sfreq, self.ch_names, calibration_s)
+            for key, pipeline in pipelines.items()
+        }
         self._lanes = [lanes[fitted.pipeline.shared_as(subject)] for fitted in members]
         self._distinct_lanes = list(lanes.values())
         self._speech_chain = CausalChain(first.pipeline.settings, self.sfreq, len(classes))
         self._speech = np.empty((len(classes), 0), np.float32)
         self._filter = ForwardFilter(len(classes), default_p_switch(p_switch, self._spec)) if smoothing else None
         self._history = max(fitted.decoder.context_samples()[0] for fitted in members)
-        self._n_decided, self._n_dropped, self._checked = 0, 0, False
+        self._n_decided, self._n_dropped, self._checked = first_decided(calibration_s, self._spec), 0, False
         nothing = np.empty((0, len(classes)))
-        self._no_rows = decision_table(
-            np.empty(0), Prediction(nothing, nothing if first.decoder.needs_speech else None), classes
-        )
+        correlates = first.decoder.needs_speech and not first.decoder.is_network
+        self._no_rows = decision_table(np.empty(0), Prediction(nothing, nothing if correlates else None), classes)
 
     def push(self, chunk: np.ndarray, speech: Mapping[str, Any] | None = None) -> pd.DataFrame:
         """Take the next samples (n_chans, n_times) in volts, and return a row for each window that they complete.
@@ -106,7 +127,7 @@ class Stream:
         predictions = []
         for fitted, lane in zip(self._members, self._lanes, strict=True):
             gain = fitted.pipeline.gain_for(self._subject)
-            signal = Signal("", "", lane.samples, gain=gain, speech=self._speech, has_speech=has_speech)
+            signal = Signal(self._subject, "", lane.samples, gain=gain, speech=self._speech, has_speech=has_speech)
             windows = grid_windows(signal, fitted.decoder.spec, self._n_decided, self._n_dropped)
             if not len(windows):
                 return self._no_rows.copy()

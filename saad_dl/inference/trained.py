@@ -1,6 +1,5 @@
 """Trained decoders: using them on new recordings, refitting them on all data, and tuning them to a new subject."""
 
-import copy
 import logging
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
@@ -26,9 +25,11 @@ from saad_dl.data.trial import (
 )
 from saad_dl.decoding import FitContext, Prediction
 from saad_dl.errors import UserError, check_choice, check_number
+from saad_dl.inference.calibration import calibrated, without_labels
 from saad_dl.inference.ensemble import (
     decision_table,
     default_p_switch,
+    first_decided,
     grid_windows,
     mean_prediction,
     warn_if_unlike_training,
@@ -54,6 +55,8 @@ if TYPE_CHECKING:
 logger = logging.getLogger(__name__)
 
 SMOOTHERS = {"forward": forward, "forward_backward": forward_backward, "viterbi": viterbi}
+#: Who a decoder is calibrated to, if no subject is named.
+NEWCOMER = "newcomer"
 
 
 def load_decoder(
@@ -130,14 +133,18 @@ class TrainedDecoder:
             raise UserError(f"There is a decoder per window length; say which with window_s=, from {lengths}.")
         return jobs
 
-    def _known_as(self, subject: str | None, members: Sequence[FittedDecoder]) -> str:
-        """The training subject whose scale and artifact filters to use, or "" for those of an unseen one."""
+    def _known_as(self, subject: str | None, members: Sequence[FittedDecoder], *, calibrating: bool = False) -> str:
+        """The subject whose scale, artifact filters, alignment and own part to use; "" or a new name has none."""
+        known = {name for fitted in members for name in (*fitted.pipeline.gains, *fitted.pipeline.alignments) if name}
         if (subject := self.subject if subject is None else subject) is None:
-            return ""
-        known = {name for fitted in members for name in fitted.pipeline.gains if name}
+            if calibrating and self.jobs[0].subject is None:
+                return NEWCOMER
+            return known.pop() if len(known) == 1 else ""
         try:
             return pick_subjects(known, subject)[0]
         except UserError:
+            if calibrating:
+                return str(subject)
             logger.warning("subject=%s is not one of %s, and is treated as unseen.", subject, listed(known))
             return ""
 
@@ -150,6 +157,7 @@ class TrainedDecoder:
         smoothing: str | None = None,
         p_switch: float | None = None,
         speech: Mapping[str, Any] | None = None,
+        calibration_s: float = 0,
     ) -> pd.DataFrame:
         """One row per window: `start_s`, `predicted`, `p_<class>`, and `r_<class>` from a stimulus decoder.
 
@@ -158,18 +166,25 @@ class TrainedDecoder:
         recording
             At any rate, with the decoder's channels in any order and letter case. Times count from its start.
         subject
-            Whose decoder to use. For a pooled decoder it picks a training subject's scale and artifact filters.
+            Whose decoder to use. For a pooled decoder it picks a training subject's scale, artifact filters,
+            alignment and own part. An aligning decoder aligns anyone else by this recording; causal ones by its past.
         smoothing, p_switch
             `forward` (causal), `forward_backward` or `viterbi`, with the probabilities as emissions. `p_switch`
             is 0.001 per second of window by default.
         speech
             For a stimulus decoder, each class's audio file, or its envelope at the recording's rate.
+        calibration_s
+            The recording's first seconds align the decoder, and get no rows.
         """
         if smoothing is not None:
             check_choice("smoothing", smoothing, SMOOTHERS)
-        members = [self.member(job) for job in self.select(subject, window_s)]
+        check_number("calibration_s", plain_value(calibration_s))
+        chosen = {job: self.member(job) for job in self.select(subject, window_s)}
+        members = list(chosen.values())
         trial = _as_trial(recording, members, speech)
-        trial = replace(trial, subject=self._known_as(subject, members))
+        trial = replace(trial, subject=self._known_as(subject, members, calibrating=bool(calibration_s)))
+        if calibration_s or (_warn_if_unaligned(members, trial.subject) and not members[0].decoder.spec.causal):
+            members = list(calibrated(chosen, [without_labels(trial)], calibration_s or None).values())
         predictions: list[tuple[Prediction, Sequence[str]]] = []
         signals = {}
         for fitted in members:
@@ -186,9 +201,10 @@ class TrainedDecoder:
             signal = replace(signals[shared], gain=pipeline.gain_for(trial.subject))
             if not predictions:
                 warn_if_unlike_training(pipeline, signal.data * signal.gain, trial.sfreq)
-            windows = grid_windows(signal, spec)
+            windows = grid_windows(signal, spec, first_decided(calibration_s, spec))
             if not len(windows):
-                raise UserError(f"The recording is shorter than one window of {spec.window_s:g} s.")
+                after = f" after calibration_s={calibration_s:g}" if calibration_s else ""
+                raise UserError(f"The recording is shorter than one window of {spec.window_s:g} s{after}.")
             predictions.append((fitted.decoder.predict(windows), spec.classes))
         prediction = mean_prediction(predictions, self.classes)
         if smoothing is not None:
@@ -205,15 +221,69 @@ class TrainedDecoder:
         window_s: float | None = None,
         smoothing: str | None = "forward",
         p_switch: float | None = None,
+        calibration_s: float = 0,
     ) -> Stream:
         """Decide as samples arrive, with the results of `predict(..., smoothing="forward")`.
 
         `sfreq` and `ch_names` describe the chunks; by default they are the training recordings' rate and
-        `Stream.ch_names`.
+        `Stream.ch_names`. The first `calibration_s` seconds align the decoder, and get no rows.
         """
+        check_number("calibration_s", plain_value(calibration_s))
         members = [self.member(job) for job in self.select(subject, window_s)]
-        name = self._known_as(subject, members)
-        return Stream(members, self.classes, sfreq, ch_names, name, smoothing, p_switch)
+        name = self._known_as(subject, members, calibrating=bool(calibration_s))
+        stream = Stream(members, self.classes, sfreq, ch_names, name, smoothing, p_switch, calibration_s)
+        if not calibration_s:
+            _warn_if_unaligned(members, name)
+        return stream
+
+    def calibrate(
+        self,
+        data: "BaseRaw | Trial | Path | str | Sequence[BaseRaw | Trial | Path | str]",
+        *,
+        calibration_s: float | None = None,
+        calibration: str = "unlabelled",
+        events: Mapping[Any, Any] | None = None,
+        subject: str | None = None,
+    ) -> "TrainedDecoder":
+        """A decoder for the person in `data`, adapted as a run adapts to an unseen subject. This one stays as it is.
+
+        Parameters
+        ----------
+        data
+            One or several recordings or trials of one person, in which they attend to each side about equally.
+        calibration_s
+            How many seconds to use, from the start; all by default.
+        calibration
+            `unlabelled` aligns. `labelled` also fine-tunes a network, on an equal share of each class's seconds.
+        events
+            Maps a recording's markers to classes, for `labelled`; by default markers are named as the classes.
+        subject
+            A known subject is calibrated anew, as for another session. Any other name is a new person's.
+        """
+        check_choice("calibration", calibration, ("unlabelled", "labelled"))
+        if calibration_s is not None:
+            check_number("calibration_s", plain_value(calibration_s), 1e-3)
+        labelled = calibration == "labelled"
+        if events is not None and not labelled:
+            raise UserError("events are read for calibration=labelled only. Set that, or leave them out.")
+        chosen = {job: self.member(job) for job in _jobs(self, subject)}
+        members = list(chosen.values())
+        recordings = data if isinstance(data, list | tuple) else [data]
+        if labelled:
+            markers = {name: name for name in self.classes} if events is None else events
+            trials = _labelled(recordings, markers, self.settings["labels"])
+            _check_classes(trials, self.classes, "Labelled calibration")
+        else:
+            trials = [_as_trial(recording, members, None) for recording in recordings]
+        if len(people := {one.subject for one in recordings if isinstance(one, Trial)}) > 1 or not trials:
+            raise UserError(f"calibrate takes one person's recordings; these are of {listed(people) or 'no one'}.")
+        name = self._known_as(subject, members, calibrating=True)
+        trials = [
+            replace(trial if trial.stretches or labelled else without_labels(trial), subject=name, name=str(number))
+            for number, trial in enumerate(trials, 1)
+        ]
+        adapted = calibrated(chosen, trials, calibration_s, labelled=labelled)
+        return TrainedDecoder(dict(adapted), self.classes, self.settings, subject=name, window_s=self.window_s)
 
     def refit(self, data: Sequence[Trial] | None = None) -> "TrainedDecoder":
         """Train again on all of the run's data, or on `data`, keeping only validation spans back."""
@@ -226,6 +296,34 @@ class TrainedDecoder:
     def save(self, folder: Path | str, *, overwrite: bool = False) -> Path:
         """Write a folder that `load_decoder` and `saad-predict` open."""
         return save(self, Path(folder).expanduser(), overwrite)
+
+
+def _warn_if_unaligned(members: Sequence[FittedDecoder], subject: str) -> bool:
+    """Whether a decoder that aligns has no alignment for the subject."""
+    if unaligned := any(fitted.pipeline.lacks_alignment(subject) for fitted in members):
+        logger.warning(
+            "Without calibration, an unseen subject is aligned by %s. Where they attend to one side throughout, "
+            "that erases the side; calibrate first, or name a known subject.",
+            "their signal so far" if members[0].decoder.spec.causal else "all of the recording that is decoded",
+        )
+    return unaligned
+
+
+def _labelled(recordings: Sequence[Any], events: Mapping[Any, Any], labels: str) -> list[Trial]:
+    """Trials are labelled as the run's were; a recording's `events` name the classes themselves."""
+    from saad_dl.data.arrays import trials_from_raw
+
+    trials = []
+    for recording in recordings:
+        trials += (
+            relabel([recording], labels) if isinstance(recording, Trial) else trials_from_raw(_open(recording), events)
+        )
+    return trials
+
+
+def _check_classes(trials: Sequence[Trial], classes: Sequence[str], purpose: str) -> None:
+    if classes_of(trials) != list(classes):
+        raise UserError(f"{purpose} needs trials of the classes {classes}; these have {classes_of(trials)}.")
 
 
 def _as_trial(recording: Any, members: Sequence[FittedDecoder], speech: Mapping[str, Any] | None) -> Trial:
@@ -247,14 +345,18 @@ def _as_trial(recording: Any, members: Sequence[FittedDecoder], speech: Mapping[
     return replace(trial, load_speech=lambda: pieces, speech_labels=tuple(piece.label for piece in pieces))
 
 
-def _read(recording: Any, members: Sequence[FittedDecoder]) -> Trial:
-    """The channels that the decoders need, by name alone, whatever types the file gives them."""
+def _open(recording: Any) -> "BaseRaw":
     from saad_dl.data.io.raw import open_recording
 
-    is_file = isinstance(recording, str | Path)
-    source, raw = (str(recording), open_recording(recording)) if is_file else ("The recording", recording)
+    raw = open_recording(recording) if isinstance(recording, str | Path) else recording
     if not hasattr(raw, "n_times"):
-        raise UserError(f"predict takes an MNE Raw, a file or a Trial, not {type(raw).__name__}.")
+        raise UserError(f"A decoder takes an MNE Raw, a file or a Trial, not {type(raw).__name__}.")
+    return raw
+
+
+def _read(recording: Any, members: Sequence[FittedDecoder]) -> Trial:
+    """The channels that the decoders need, by name alone, whatever types the file gives them."""
+    source, raw = str(recording) if isinstance(recording, str | Path) else "The recording", _open(recording)
     rows = sorted({row for fitted in members for row in fitted.pipeline.derivation.rows_in(raw.ch_names, source)})
     names, data = [raw.ch_names[row] for row in rows], raw.get_data(picks=rows, verbose="error")
     if broken := [name for name, values in zip(names, data, strict=True) if not np.isfinite(values).all()]:
@@ -313,8 +415,7 @@ def fine_tune(source: TrainedDecoder, data: Sequence[Trial], max_epochs: int, lr
     trials = relabel(screen_trials([data] if isinstance(data, Trial) else data), config.data.labels)
     if len(subjects := subjects_of(trials)) != 1:
         raise UserError(f"fine_tune takes one subject's trials, not those of {', '.join(subjects)}.")
-    if classes_of(trials) != source.classes:
-        raise UserError(f"fine_tune needs trials of the classes {source.classes}; these have {classes_of(trials)}.")
+    _check_classes(trials, source.classes, "fine_tune")
     fold, by_key = _everything(trials, validates=True), {trial.key: trial for trial in trials}
     context = FitContext({**config.trainer, "max_epochs": max_epochs})
     members: dict[Job, FittedDecoder | None] = {}
@@ -324,20 +425,15 @@ def fine_tune(source: TrainedDecoder, data: Sequence[Trial], max_epochs: int, lr
             raise UserError(f"Only a network can be fine-tuned; for {old.model['name']}, use refit(data=trials).")
         pipeline = Pipeline(old.pipeline.settings, old.pipeline.derivation).fit(by_key, fold.role("train"))
         train, val = FoldData(fold, by_key, pipeline, ()).training_windows(old.decoder.spec, config.train_overlap)
-        decoder = copy.copy(old.decoder)
-        decoder.start = old.decoder.get_state()
-        network: Any = old.decoder.network_
-        decoder.settings = decoder.settings | {"lr": network.lr / 10 if lr is None else lr}
-        decoder.settings |= {"band_lr": network.band_lr / 10} if hasattr(network, "band_lr") else {}
-        tuned = replace(old, decoder=decoder.fit(train, val, job.seed, context), pipeline=pipeline)
+        tuned = replace(old, decoder=old.decoder.fine_tuned(train, val, job.seed, context, lr), pipeline=pipeline)
         members[job._replace(subject=subjects[0])] = tuned
     return TrainedDecoder(members, source.classes, config.written)
 
 
-def _jobs(source: TrainedDecoder) -> list[Job]:
+def _jobs(source: TrainedDecoder, subject: str | None = None) -> list[Job]:
     """Those of one subject, or the pooled ones, at every selected window length."""
-    lengths = dict.fromkeys(job.window_s for job in source.select(None, None, must_be_one=False))
-    return [job for window_s in lengths for job in source.select(None, window_s)]
+    lengths = dict.fromkeys(job.window_s for job in source.select(subject, None, must_be_one=False))
+    return [job for window_s in lengths for job in source.select(subject, window_s)]
 
 
 def save(source: TrainedDecoder, folder: Path, overwrite: bool) -> Path:

@@ -90,7 +90,7 @@ class RunningAlignment:
         self.settings, self.matrix = settings, start
         self._size = max(round(_SEGMENT_S * settings.sfreq), 2)
         self._current = np.empty((len(start), 0), np.float32)
-        self._kept: list[np.ndarray] = []
+        self._kept = np.zeros((_MOST_SEGMENTS, len(start), self._size), np.float32)
         self._n_seen, self._stride, self._next_estimate = 0, 1, 1
 
     def push(self, chunk: np.ndarray) -> np.ndarray:
@@ -108,13 +108,14 @@ class RunningAlignment:
     def _learn(self, segment: np.ndarray) -> None:
         if not segment.any():
             return
+        if self._n_seen == self._stride * _MOST_SEGMENTS:
+            self._kept[: _MOST_SEGMENTS // 2], self._stride = self._kept[::2].copy(), 2 * self._stride
         if self._n_seen % self._stride == 0:
-            self._kept.append(segment)
-        if len(self._kept) > _MOST_SEGMENTS:
-            self._kept, self._stride = self._kept[::2], 2 * self._stride
+            self._kept[self._n_seen // self._stride] = segment
         self._n_seen += 1
         if self._n_seen >= self._next_estimate:
-            self.matrix = fit_alignment(self._kept, self.settings, newcomer=True)
+            kept = list(self._kept[: -(-self._n_seen // self._stride)])
+            self.matrix = fit_alignment(kept, self.settings, newcomer=True)
             self._next_estimate = self._n_seen + max(self._n_seen // 8, 1)
 
 

@@ -1,4 +1,4 @@
-"""Figures of raw decisions: by window length, subject, class, condition and time."""
+"""Figures of raw decisions: by window length, calibration time, subject, class, condition and time."""
 
 from itertools import pairwise
 
@@ -36,6 +36,28 @@ def by_window(results: Results) -> Drawing | None:
     if lines:
         caption += f" The dotted line is the mean {name}{' of the model that has the highest' * (len(models) > 1)}."
     return Drawing(figure, "Accuracy against window length", caption + _level_words(results, summary))
+
+
+def by_calibration(results: Results) -> Drawing | None:
+    """Accuracy against calibration time."""
+    table = results.calibration
+    if table.empty:
+        return None
+    figure, (axes,) = style.panels(height_in=2.8)
+    series, handles = table.groupby("series", sort=False), []
+    offsets = style.spread(len(series), 0.01 * len(series) * table["calibration_s"].max())
+    for number, (name, rows) in enumerate(series):
+        style.accuracy_with_interval(axes, rows["calibration_s"] + offsets[number], rows, **style.series_style(number))
+        handles.append(Line2D([], [], label=short(str(name), 36), **style.series_style(number)))
+    axes.set(xlabel="Calibration of each unseen subject (s)", ylabel="Accuracy (%)")
+    style.legend(figure, handles)
+    caption = (
+        f"Mean over subjects on {style.window_words(results)}, with 95% confidence intervals, on the time that all "
+        "of a model's runs tested."
+    )
+    if (table["calibration_s"] == 0).any():
+        caption += " At 0 s, a model that aligns does so by all of the subject's unlabelled test signal."
+    return Drawing(figure, "Accuracy against calibration time", caption)
 
 
 def by_subject(results: Results) -> Drawing:

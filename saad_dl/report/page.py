@@ -92,6 +92,7 @@ def _sections() -> dict[str, Any]:
         "audit_tests": text_tables.audit_table,
         "feature_shift": feature_figures.feature_shift,
         "accuracy_by_window": accuracy_figures.by_window,
+        "calibration": accuracy_figures.by_calibration,
         "subjects": accuracy_figures.by_subject,
         "details": text_tables.detail_table,
         "model_tests": text_tables.model_tests,

@@ -25,7 +25,7 @@ from saad_dl.runs.finished import Run, source_of
 from saad_dl.runs.folder import RunFolder
 from saad_dl.runs.loggers.tracker import Tracker
 from saad_dl.runs.plan import Job, Plan, Task, within_memory
-from saad_dl.splits import Fold, Role, check_leaks
+from saad_dl.splits import Fold, Role, Span, check_leaks
 
 logger = logging.getLogger(__name__)
 
@@ -72,7 +72,13 @@ def prediction_rows(
 
 
 class FoldData:
-    """The preprocessed signals of a fold, from which windows of any length are cut."""
+    """The preprocessed signals of a fold, from which windows of any length are cut.
+
+    A subject whom the pipeline cannot align is aligned by their calibration spans, or else by their test spans.
+    """
+
+    #: The roles that train. A decoder that cannot be fine-tuned learns from labelled calibration there.
+    trained_roles: tuple[Role, ...] = ("train",)
 
     def __init__(
         self,
@@ -81,6 +87,7 @@ class FoldData:
         pipeline: Pipeline,
         speech_classes: Sequence[str],
     ) -> None:
+        pipeline = pipeline.aligned_to(trials, fold.calibration()).aligned_to(trials, fold.role("test"))
         self.fold, self.trials, self.pipeline = fold, trials, pipeline
         keys = dict.fromkeys(span[:2] for span in fold.spans)
         self.signals = {key: pipeline.signal(trials[key], speech_classes) for key in keys}
@@ -89,7 +96,10 @@ class FoldData:
     def fit(cls, plan: Plan, fold: Fold) -> "FoldData":
         """Fit the preprocessing on the fold's training spans."""
         pipeline = Pipeline(plan.preprocessing, plan.derivation(fold)).fit(plan.by_key, fold.role("train"))
-        return cls(fold, plan.by_key, pipeline, plan.classes if plan.decoder.needs_speech else ())
+        data = cls(fold, plan.by_key, pipeline, plan.classes if plan.decoder.needs_speech else ())
+        if not plan.decoder.is_network:
+            data.trained_roles = ("train", "labelled_calibration")
+        return data
 
     def windows(self, role: Role, spec: InputSpec, overlap: float = 0.0) -> Windows:
         """The windows of one role."""
@@ -97,22 +107,54 @@ class FoldData:
 
     def training_windows(self, spec: InputSpec, overlap: float) -> tuple[Windows, Windows]:
         """Training and validation windows."""
-        train = self.windows("train", spec, overlap)
+        spans = [span for role in self.trained_roles for span in self.fold.role(role)]
+        train = windows_of_spans(spans, self.trials, self.signals, spec, overlap)
         if set(train.y) != {piece.label for piece in train.pieces} or not len(train):
             raise UserError(
                 f"window_s={spec.window_s:g} leaves a class without training windows. Choose a shorter one."
             )
         return train, self.windows("val", spec)
 
+    def calibrated(self, decoder: Decoder, subject: str, seed: int) -> Decoder:
+        """A network fine-tuned on the subject's labelled calibration if they have any; else the decoder itself."""
+        spans = self.fold.of_subject(subject).role("labelled_calibration")
+        if not (spans and decoder.is_network):
+            return decoder
+        windows = windows_of_spans(spans, self.trials, self.signals, decoder.spec, overlap=0.5)
+        if not len(windows):
+            raise UserError(f"The labelled calibration holds no window of {decoder.spec.window_s:g} s. Lengthen it.")
+        return decoder.calibrated(windows, seed)  # type: ignore[attr-defined]
+
     def score(
         self, decoder: Decoder, role: Role, classes: Sequence[str], overlap: float = 0.0, **identity: Any
     ) -> pd.DataFrame:
         """The prediction rows of one role; the decoder sees no labels unless it declares that it does."""
-        windows = self.windows(role, decoder.spec, overlap)
+        spans = self.fold.role(role)
+        if not (role == "test" and self.fold.role("labelled_calibration")):
+            return self._rows(decoder, spans, classes, overlap, identity)
+        tables = []
+        for subject in self.fold.subjects(role):
+            own = [span for span in spans if span.subject == subject]
+            tables.append(
+                self._rows(self.calibrated(decoder, subject, identity["seed"]), own, classes, overlap, identity)
+            )
+        return pd.concat(tables, ignore_index=True)
+
+    def _rows(
+        self,
+        decoder: Decoder,
+        spans: Sequence[Span],
+        classes: Sequence[str],
+        overlap: float,
+        identity: Mapping[str, Any],
+    ) -> pd.DataFrame:
+        windows = windows_of_spans(spans, self.trials, self.signals, decoder.spec, overlap)
         if not len(windows):
             return pd.DataFrame()
         prediction = decoder.predict(windows if decoder.uses_test_labels else windows.unlabelled())
-        truth = self.windows(role, replace(decoder.spec, classes=tuple(classes)), overlap)
+        truth = windows_of_spans(
+            spans, self.trials, self.signals, replace(decoder.spec, classes=tuple(classes)), overlap
+        )
         decisions = decision_columns(prediction, decoder.spec.classes, classes)
         return prediction_rows(truth, decisions, self.trials, **identity)
 

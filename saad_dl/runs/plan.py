@@ -16,6 +16,7 @@ from saad_dl.data.screening import common_channels
 from saad_dl.data.trial import Trial, classes_of, listed, natural_key, subjects_of
 from saad_dl.decoding import FitContext
 from saad_dl.errors import UserError, collect_warnings
+from saad_dl.preprocessing.alignment import alignment_caveats
 from saad_dl.preprocessing.derivation import Derivation, derive, reference_caveats
 from saad_dl.preprocessing.windows import InputSpec, count_windows, labelled_parts, window_samples
 from saad_dl.runs.building import build_decoder, build_folds, load_trials
@@ -104,8 +105,7 @@ class Plan:
     @cached_property
     def pooled(self) -> bool:
         """Whether one decoder serves all subjects; it must where a tested subject has no training data."""
-        unseen = any(set(fold.subjects("test")) - set(fold.subjects("train")) for fold in self.folds)
-        return self.config.pool_subjects or unseen
+        return self.config.pool_subjects or any(fold.unseen() for fold in self.folds)
 
     @cached_property
     def parts(self) -> dict[tuple[int, str | None], Fold]:
@@ -200,6 +200,7 @@ class Plan:
             *split_caveats(self.folds, self.trials),
             *self.preprocessing.caveats(),
             *([] if self.pooled else reference_caveats(self.trials, self.preprocessing.reference)),
+            *alignment_caveats(self.preprocessing, self.folds),
             *self.decoder.caveats(),
             *(
                 [f"debug={self.config.debug}: one shortened fit, whose figures are no result."]
@@ -365,6 +366,13 @@ def _check_window(plan: Plan, window_s: float, check_devices: bool) -> None:
                 f"window_s={window_s:g}: fold {number} of {subject or 'all subjects'} has no training window of "
                 f"class {missing}. Add trials of it, or choose a shorter window{validates}."
             )
+        for name in fold.subjects("labelled_calibration"):
+            spans = fold.of_subject(name).role("labelled_calibration")
+            if len(plan.labels_with_windows(spans, window_s)) < 2 - plan.decoder.needs_speech:
+                raise UserError(
+                    f"window_s={window_s:g}: the labelled calibration of subject {name} has no window of two "
+                    "classes. Raise split.calibration_s, or choose a shorter window."
+                )
         if plan.starts:
             plan.starts.check(plan.tested(fold), spec, fold.subjects("train"), plan.config.model.target)
         tested |= {s.subject for s in fold.role("test") if plan.labels_with_windows([s], window_s)}

@@ -97,7 +97,7 @@ class Starts:
     def _first_seen(self, fold: Fold, tested: Sequence[Span]) -> Span | None:
         seen: dict[str | None, list[Span]] = {}
         for span in fold.spans:
-            if span.role != "test":
+            if span.role in ("train", "val"):
                 seen.setdefault(self._theirs.get(span[:2]), []).append(span)
         for span in tested:
             signal = self._signals[span[:2]]

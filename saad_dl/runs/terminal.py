@@ -70,7 +70,7 @@ def describe_plan(plan: Plan) -> str:
     if unused := dict.fromkeys(c.name for trial in plan.trials for c in trial.channels if c.name not in read):
         lines.append(f"Channels dropped: {' '.join(unused)}")
 
-    roles: tuple[Role, ...] = ("train", "val", "test")
+    roles: tuple[Role, ...] = ("train", "val", "test", *dict.fromkeys(s.role for s in plan.folds[0].calibration()))
     rows = []
     for number, fold in enumerate(plan.folds[:_MOST_FOLDS_SHOWN]):
         parts = [[p for span in fold.role(role) for p in labelled_parts(span, plan.by_key[span[:2]])] for role in roles]

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Iterator, Sequence
 
-from saad_dl.data.trial import Trial, classes_of, listed
+from saad_dl.data.trial import Trial, classes_of, listed, natural_key
 from saad_dl.errors import UserError
 from saad_dl.splits import groups
 from saad_dl.splits.fold import TOLERANCE_S, Fold, Piece, Span, by_trial, class_seconds, labelled_pieces, whole
@@ -79,11 +79,12 @@ def _calibration(spans: Sequence[Span], trials: Sequence[Trial], seconds: float,
         ends_s = {span: piece.stop_s for span, piece in _first(pieces, seconds)}
         return [span._replace(role="calibration", stop_s=stop_s) for span, stop_s in ends_s.items()]
     classes = classes_of([known[span[:2]] for span in spans])
-    return [
+    taken = [
         span._replace(role="labelled_calibration", start_s=piece.start_s, stop_s=piece.stop_s)
         for label in classes
         for span, piece in _first((pair for pair in pieces if pair[1].label == label), seconds / len(classes))
     ]
+    return sorted(taken, key=lambda span: (natural_key(span.trial), span.start_s))
 
 
 def _first(pieces: Iterable[tuple[Span, Piece]], seconds: float) -> Iterator[tuple[Span, Piece]]:

@@ -173,9 +173,10 @@ def describe_split(name: str, folds: Sequence[Fold], trials: Sequence[Trial]) ->
         for span in fold.spans:
             seconds[span.role] += duration_s(labelled_pieces(known[span.subject, span.trial], [span]))
     train, val, test = (seconds[role] / (sum(seconds.values()) or 1) for role in ROLES)
+    kinds: dict[Role, str] = {"calibration": "unlabelled", "labelled_calibration": "labelled"}
     calibration = "".join(
         f" {seconds[role] / count:.4g} s of each unseen subject are {kind} calibration, and are not scored."
-        for role, kind in (("calibration", "unlabelled"), ("labelled_calibration", "labelled"))
+        for role, kind in kinds.items()
         if (count := sum(len(fold.subjects(role)) for fold in folds))
     )
     shared = shares_trials(folds, trials)

@@ -180,7 +180,7 @@ class Search:
 
     def _plan_of(self, config: RunConfig) -> Plan:
         # The test needs one decoder for all, even if the subjects left are too few to validate that way.
-        unseen = set(self.outer.subjects("test")) - set(self.outer.subjects("train"))
+        unseen = self.outer.unseen()
         config = config.changed(pool_subjects=True) if unseen else config
         return make_plan(config, self.searched, self._validation[1], check_devices=self._check_devices)
 
@@ -253,7 +253,7 @@ def searched_trials(trials: Sequence[Trial], fold: Fold) -> list[Trial]:
 
     Filters and per-trial scaling read a whole trial, so merely not cutting windows there would not do.
     """
-    spans_of, kept = by_trial(span for span in fold.spans if span.role != "test"), []
+    spans_of, kept = by_trial(fold.role("train") + fold.role("val")), []
     for trial in trials:
         if trial.key not in spans_of:
             continue
@@ -314,7 +314,7 @@ def _splits(own: Settings, outer: Fold, shares: bool) -> Iterator[dict[str, Any]
     # These name or count what is now held out.
     again = own | {key: None for key in ("n_folds", "test_stories", "test_dataset") if key in own}
     names = ["leave_trial_out", "within_trial"]
-    if set(outer.subjects("test")) - set(outer.subjects("train")):
+    if outer.unseen():
         names.insert(0, "leave_subject_out")
     splits = [named(name) for name in names]
     if not shares and str(own.get("_target_")).startswith("saad_dl."):

@@ -20,7 +20,7 @@ from saad_dl.models.base import Batch, Network, PlainNetwork
 from saad_dl.models.cnn import CNN
 from saad_dl.models.optimizers import build_optimizer, build_scheduler
 from saad_dl.models.ssf_cnn import SSFCNN
-from saad_dl.preprocessing.windows import InputSpec, Windows
+from saad_dl.preprocessing.windows import InputSpec, Windows, cut_windows
 from saad_dl.training.augment import build_augmentations
 from saad_dl.training.batches import WindowDataModule, in_order
 from saad_dl.training.fast_ssf_cnn import speed_up
@@ -144,6 +144,20 @@ class NetworkDecoder(Decoder):
             return self._fit_together(train, val, seeds, context)
         return super().fit_seeds(train, val, seeds, context)
 
+    def fine_tuned(self, train: Windows, val: Windows, seed: int, context: FitContext, lr: float | None = None) -> Self:
+        """A copy that has trained on from these weights, by default at a tenth of the rates."""
+        network: Any = self.network_
+        decoder = copy.copy(self)
+        decoder.start = self.get_state()
+        decoder.settings = self.settings | {"lr": network.lr / 10 if lr is None else lr}
+        decoder.settings |= {"band_lr": network.band_lr / 10} if hasattr(network, "band_lr") else {}
+        return decoder.fit(train, val, seed, context)
+
+    def calibrated(self, windows: Windows, seed: int) -> Self:
+        """A copy fine-tuned for five epochs on a newcomer's windows, which are too few to validate on."""
+        context = FitContext(_trainer_on(self.network_.device) | {"max_epochs": 5})
+        return self.fine_tuned(windows, cut_windows([], windows.spec), seed, context)
+
     def for_trainer(
         self, train: Windows, val: Windows, test: Windows, seed: int, context: FitContext
     ) -> tuple[pl.LightningModule, WindowDataModule]:
@@ -235,7 +249,7 @@ class NetworkDecoder(Decoder):
 
     def _predict_with_hooks(self, windows: Windows) -> np.ndarray:
         network, device = self.network_, self.network_.device
-        trainer = make_trainer({"accelerator": device.type, "devices": [device.index] if device.type == "cuda" else 1})
+        trainer = make_trainer(_trainer_on(device))
         try:
             with quiet_lightning():
                 outputs: Any = trainer.predict(lightning_module(network), in_order(windows, network))
@@ -274,8 +288,8 @@ class NetworkDecoder(Decoder):
             with _seeded(seed):
                 network.start_from(train, counts)
         first = networks[0]
-        if not len(val) and first.keep_best != "last":
-            kept = "its starting point" if first.starts_fitted else "its last epoch"
+        if not len(val) and first.keep_best != "last" and self.start is None:
+            kept = "its starting point" if first.starts_fitted and first.start_z > 0 else "its last epoch"
             logger.warning("No validation window of %g s exists, so the network keeps %s.", val.spec.window_s, kept)
         if context.trainer.get("max_epochs") == 0 and not (first.starts_fitted or self.start or context.start):
             logger.warning("trainer.max_epochs=0 leaves the network untrained.")
@@ -309,6 +323,10 @@ def _seeded(seed: int) -> Iterator[None]:
     with torch.random.fork_rng(devices=[]):
         torch.manual_seed(seed)
         yield
+
+
+def _trainer_on(device: torch.device) -> dict[str, Any]:
+    return {"accelerator": device.type, "devices": [device.index] if device.type == "cuda" else 1}
 
 
 def _load(network: Network, state: Mapping[str, np.ndarray]) -> None:

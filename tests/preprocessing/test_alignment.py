@@ -87,4 +87,3 @@ def test_running_alignment_reads_the_past_alone_in_any_chunks_and_nears_the_offl
     chunked = np.hstack([running.push(chunk) for chunk in np.split(signal, cuts, axis=1)])
     np.testing.assert_allclose(RunningAlignment(settings, np.eye(3)).push(signal[:, :3001]), chunked[:, :3001], 1e-5)
     np.testing.assert_allclose(running.matrix @ np.cov(signal) @ running.matrix, np.eye(3), atol=0.2)
-    assert len(running._kept) <= 256

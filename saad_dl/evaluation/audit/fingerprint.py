@@ -58,7 +58,7 @@ class FingerprintCheck:
         permuted_within = permuted_own if shared else self._permuted("permuted_within_trials")
         gap = difference(within, across)
         # Where the run tests unseen subjects, a split within trials also gains from knowing the subject.
-        unseen = any(set(fold.subjects("test")) - set(fold.subjects("train")) for fold in refits.run.folds)
+        unseen = any(fold.unseen() for fold in refits.run.folds)
         # A stimulus decoder never learns which trial had which talker.
         probe = None if self.by_speech else refits.probe("recognition", recognition)
         if permuted_own is None and permuted_within is None and probe is None and (gap is None or unseen):

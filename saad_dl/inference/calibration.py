@@ -1,0 +1,76 @@
+"""Adapting saved decoders to a new person, as a run does with `split.calibration_s`."""
+
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import replace
+
+from saad_dl.data.trial import Stretch, Trial
+from saad_dl.errors import UserError
+from saad_dl.preprocessing.pipeline import Pipeline
+from saad_dl.progress import track
+from saad_dl.runs.decoder_file import FittedDecoder
+from saad_dl.runs.jobs import FoldData
+from saad_dl.runs.plan import Job
+from saad_dl.splits import Fold
+from saad_dl.splits.calibration import first_seconds
+from saad_dl.splits.fold import TOLERANCE_S, duration_s, labelled_pieces
+
+
+def without_labels(trial: Trial) -> Trial:
+    """The trial with all of its time in use, whatever was labelled."""
+    return replace(trial, stretches=(Stretch(trial.first_s, trial.last_s, "unknown"),))
+
+
+def check_aligns(pipeline: Pipeline) -> None:
+    """Refuse unlabelled calibration where it could change nothing."""
+    if pipeline.settings.align == "none":
+        raise UserError(
+            "Unlabelled calibration serves alignment alone, and this decoder was trained with preprocess.align=none. "
+            "Train it with preprocess.align=euclidean, or calibrate a network with labels."
+        )
+
+
+def calibrated(
+    members: Mapping[Job, FittedDecoder], trials: Sequence[Trial], seconds: float | None, *, labelled: bool = False
+) -> dict[Job, FittedDecoder]:
+    """The decoders, aligned anew to the one subject of `trials`, and with labels also fine-tuned on them.
+
+    The first `seconds` of the trials' stretches are used, or all of them.
+    """
+    first = next(iter(members.values()))
+    if not labelled:
+        check_aligns(first.pipeline)
+    elif not first.decoder.is_network:
+        raise UserError(
+            f"Only a network can be fine-tuned; calibrate {first.model['name']} without labels, "
+            "or use refit(data=trials)."
+        )
+    spans = first_seconds(trials, float("inf") if seconds is None else seconds, labelled=labelled)
+    by_key, subject = {trial.key: trial for trial in trials}, trials[0].subject
+    found_s = sum(duration_s(labelled_pieces(by_key[span[:2]], [span])) for span in spans)
+    if found_s < (seconds or 0) - TOLERANCE_S:
+        raise UserError(
+            f"calibration_s={seconds:g}, but the recordings give only {found_s:.4g} s"
+            f"{', in equal shares of each class' * labelled}. Lower it, or record more."
+        )
+
+    # Folds and seeds mostly clean a newcomer's signal alike, and then share the work.
+    shared: dict[Hashable, tuple[Pipeline, FoldData | None]] = {}
+    adapted = {}
+    for job in track(list(members), "Calibrating"):
+        decoder, pipeline = members[job].decoder, members[job].pipeline
+        blank = replace(pipeline, alignments={})
+        if (key := (blank.shared_as(subject), blank.gain_for(subject))) not in shared:
+            own = blank.aligned_to(by_key, spans, cached=False)
+            speech_classes = decoder.spec.classes if decoder.needs_speech else ()
+            shared[key] = own, FoldData(Fold(tuple(spans)), by_key, own, speech_classes) if labelled else None
+        own, data = shared[key]
+        adapted[job] = replace(
+            members[job],
+            decoder=data.calibrated(decoder, subject, job.seed) if data else decoder,
+            pipeline=replace(
+                pipeline,
+                gains=pipeline.gains | {subject: pipeline.gain_for(subject)},
+                alignments=pipeline.alignments | own.alignments,
+            ),
+        )
+    return adapted
