@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -47,6 +48,22 @@ def grid_windows(signal: Signal, spec: InputSpec, first: int = 0, dropped: int =
     starts = starts[fits] - dropped
     pieces = [Piece(signal, int(starts[0]), int(starts[-1]) + spec.n_times, UNLABELLED)] if len(starts) else []
     return Windows(spec, pieces, np.zeros(len(starts), int), starts, start_s[fits].round(6))
+
+
+def recording_windows(signal: Signal, spec: InputSpec, after_s: float = 0) -> Windows:
+    """The `grid_windows` of each part between a signal's seams, from `after_s` on. Times count from its start.
+
+    A part in which nothing changes is what a reader filled a pause with, and has none.
+    """
+    grids = []
+    for part in signal.parts(spec.sfreq):
+        offset_s = part.first_s - signal.first_s
+        grid = grid_windows(part, spec, max(first_decided(after_s - offset_s, spec), 0))
+        if len(grid) and not (signal.seams_s and np.ptp(part.data, axis=1).max() < 1e-4):
+            grids.append(replace(grid, start_s=(grid.start_s + offset_s).round(6)))
+    piece = np.repeat(np.arange(len(grids)), list(map(len, grids))) if grids else np.zeros(0, int)
+    start, start_s = (np.concatenate([piece[:0], *(getattr(g, key) for g in grids)]) for key in ("start", "start_s"))
+    return Windows(spec, [grid.pieces[0] for grid in grids], piece, start, start_s)
 
 
 def mean_prediction(predictions: Sequence[tuple[Prediction, Sequence[str]]], classes: Sequence[str]) -> Prediction:

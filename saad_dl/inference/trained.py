@@ -11,7 +11,8 @@ import pandas as pd
 
 from saad_dl.config.compose import Settings, plain_value
 from saad_dl.config.schema import RunConfig
-from saad_dl.data.screening import screen_trials
+from saad_dl.data.io.markers import annotations_of, with_flaws
+from saad_dl.data.screening import find_faults, in_volts, screen_trials, with_steps
 from saad_dl.data.trial import (
     Channel,
     Speech,
@@ -29,9 +30,8 @@ from saad_dl.inference.calibration import calibrated, without_labels
 from saad_dl.inference.ensemble import (
     decision_table,
     default_p_switch,
-    first_decided,
-    grid_windows,
     mean_prediction,
+    recording_windows,
     warn_if_unlike_training,
 )
 from saad_dl.inference.streaming import Stream
@@ -165,6 +165,7 @@ class TrainedDecoder:
         ----------
         recording
             At any rate, with the decoder's channels in any order and letter case. Times count from its start.
+            The pieces between its seams are filtered apart, and windows start anew at each.
         subject
             Whose decoder to use. For a pooled decoder it picks a training subject's scale, artifact filters,
             alignment and own part. An aligning decoder aligns anyone else by this recording; causal ones by its past.
@@ -181,7 +182,7 @@ class TrainedDecoder:
         check_number("calibration_s", plain_value(calibration_s))
         chosen = {job: self.member(job) for job in self.select(subject, window_s)}
         members = list(chosen.values())
-        trial = _as_trial(recording, members, speech)
+        trial = _as_trial(recording, members, speech, self.settings["data"])
         trial = replace(trial, subject=self._known_as(subject, members, calibrating=bool(calibration_s)))
         if calibration_s or (_warn_if_unaligned(members, trial.subject) and not members[0].decoder.spec.causal):
             members = list(calibrated(chosen, [without_labels(trial)], calibration_s or None).values())
@@ -201,9 +202,10 @@ class TrainedDecoder:
             signal = replace(signals[shared], gain=pipeline.gain_for(trial.subject))
             if not predictions:
                 warn_if_unlike_training(pipeline, signal.data * signal.gain, trial.sfreq)
-            windows = grid_windows(signal, spec, first_decided(calibration_s, spec))
+            windows = recording_windows(signal, spec, calibration_s)
             if not len(windows):
                 after = f" after calibration_s={calibration_s:g}" if calibration_s else ""
+                after += " between its seams" * bool(trial.seams_s)
                 raise UserError(f"The recording is shorter than one window of {spec.window_s:g} s{after}.")
             predictions.append((fitted.decoder.predict(windows), spec.classes))
         prediction = mean_prediction(predictions, self.classes)
@@ -271,10 +273,10 @@ class TrainedDecoder:
         recordings = data if isinstance(data, list | tuple) else [data]
         if labelled:
             markers = {name: name for name in self.classes} if events is None else events
-            trials = _labelled(recordings, markers, self.settings["labels"])
+            trials = _labelled(recordings, markers, self.settings["labels"], self.settings["data"])
             _check_classes(trials, self.classes, "Labelled calibration")
         else:
-            trials = [_as_trial(recording, members, None) for recording in recordings]
+            trials = [_as_trial(recording, members, None, self.settings["data"]) for recording in recordings]
         if len(people := {one.subject for one in recordings if isinstance(one, Trial)}) > 1 or not trials:
             raise UserError(f"calibrate takes one person's recordings; these are of {listed(people) or 'no one'}.")
         name = self._known_as(subject, members, calibrating=True)
@@ -309,15 +311,16 @@ def _warn_if_unaligned(members: Sequence[FittedDecoder], subject: str) -> bool:
     return unaligned
 
 
-def _labelled(recordings: Sequence[Any], events: Mapping[Any, Any], labels: str) -> list[Trial]:
+def _labelled(recordings: Sequence[Any], events: Mapping[Any, Any], labels: str, data: Settings) -> list[Trial]:
     """Trials are labelled as the run's were; a recording's `events` name the classes themselves."""
     from saad_dl.data.arrays import trials_from_raw
 
     trials = []
     for recording in recordings:
-        trials += (
-            relabel([recording], labels) if isinstance(recording, Trial) else trials_from_raw(_open(recording), events)
-        )
+        if isinstance(recording, Trial):
+            trials += relabel([recording], labels)
+        else:
+            trials += trials_from_raw(_open(recording, data), events, unit=_unit(data))
     return trials
 
 
@@ -326,8 +329,10 @@ def _check_classes(trials: Sequence[Trial], classes: Sequence[str], purpose: str
         raise UserError(f"{purpose} needs trials of the classes {classes}; these have {classes_of(trials)}.")
 
 
-def _as_trial(recording: Any, members: Sequence[FittedDecoder], speech: Mapping[str, Any] | None) -> Trial:
-    trial = recording if isinstance(recording, Trial) else _read(recording, members)
+def _as_trial(
+    recording: Any, members: Sequence[FittedDecoder], speech: Mapping[str, Any] | None, data: Settings
+) -> Trial:
+    trial = recording if isinstance(recording, Trial) else _read(recording, members, data)
     if speech is None:
         return trial
     pieces = []
@@ -345,26 +350,38 @@ def _as_trial(recording: Any, members: Sequence[FittedDecoder], speech: Mapping[
     return replace(trial, load_speech=lambda: pieces, speech_labels=tuple(piece.label for piece in pieces))
 
 
-def _open(recording: Any) -> "BaseRaw":
+def _unit(data: Settings) -> str | None:
+    """The run's `data.unit`. A reader of the user's may mean something else by that key."""
+    return data.get("unit") if str(data.get("_target_")).startswith("saad_dl.") else None
+
+
+def _open(recording: Any, data: Settings) -> "BaseRaw":
     from saad_dl.data.io.raw import open_recording
 
-    raw = open_recording(recording) if isinstance(recording, str | Path) else recording
+    try:
+        raw = open_recording(recording) if isinstance(recording, str | Path) else recording
+    except UserError:
+        # Another amplifier names its stream otherwise, so the run's name only decides among several.
+        if data.get("stream") is None:
+            raise
+        raw = open_recording(recording, str(data["stream"]))
     if not hasattr(raw, "n_times"):
         raise UserError(f"A decoder takes an MNE Raw, a file or a Trial, not {type(raw).__name__}.")
     return raw
 
 
-def _read(recording: Any, members: Sequence[FittedDecoder]) -> Trial:
-    """The channels that the decoders need, by name alone, whatever types the file gives them."""
-    source, raw = str(recording) if isinstance(recording, str | Path) else "The recording", _open(recording)
+def _read(recording: Any, members: Sequence[FittedDecoder], data: Settings) -> Trial:
+    """The channels that the decoders need, by name alone, whatever types the file gives them; with its seams."""
+    source, raw = str(recording) if isinstance(recording, str | Path) else "The recording", _open(recording, data)
     rows = sorted({row for fitted in members for row in fitted.pipeline.derivation.rows_in(raw.ch_names, source)})
-    names, data = [raw.ch_names[row] for row in rows], raw.get_data(picks=rows, verbose="error")
-    if broken := [name for name, values in zip(names, data, strict=True) if not np.isfinite(values).all()]:
+    names, signal = [raw.ch_names[row] for row in rows], raw.get_data(picks=rows, verbose="error")
+    if broken := [name for name, values in zip(names, signal, strict=True) if not np.isfinite(values).all()]:
         raise UserError(f"{source} has NaNs in {', '.join(broken)}. Crop or interpolate them first.")
-    if doubtful := [n for n, values in zip(names, data, strict=True) if n in raw.info["bads"] or not np.ptp(values)]:
+    if doubtful := [n for n, values in zip(names, signal, strict=True) if n in raw.info["bads"] or not np.ptp(values)]:
         logger.warning("The decoder reads %s, which are flat or marked bad.", ", ".join(doubtful))
     channels = tuple(map(Channel, names))
-    return Trial("", "recording", raw.info["sfreq"], raw.n_times, channels, (), "", lambda: data, origin=source)
+    trial = Trial("", "recording", raw.info["sfreq"], raw.n_times, channels, (), "", lambda: signal, origin=source)
+    return in_volts([with_steps(with_flaws(trial, annotations_of(raw)), find_faults(trial))], _unit(data))[0]
 
 
 def _everything(trials: Sequence[Trial], validates: bool) -> Fold:

@@ -208,3 +208,31 @@ def test_microvolts_and_too_low_a_rate_are_warned_of(trained, caplog):
         assert caplog.text.count("in volts") == (0 if factor == 1 else 2)
     decoder.predict(raw.resample(40, verbose="error"))
     assert "At 40 Hz" in caplog.text
+
+
+@pytest.mark.parametrize(("model", "causal"), [("fbcsp", False), ("riemann", True), ("least_squares", False)])
+def test_a_joined_recording_gives_the_decisions_of_its_pieces(trained, tmp_path, model, causal):
+    import mne
+
+    decoder, raw = load_decoder(trained(model, causal).path, fold=0), raw_of(TRIAL)
+    offsets = np.random.default_rng(0).normal(0, 1e-3, (3, len(raw.ch_names), 1))
+    signals = np.split(raw.get_data(), [576, 960], axis=1)
+    pieces = [
+        mne.io.RawArray(x + offset, raw.info, verbose="error") for x, offset in zip(signals, offsets, strict=True)
+    ]
+    first, last = (
+        decoder.predict(pieces[n], speech=speech_for(model, *cut)) for n, cut in ((0, (0, 576)), (2, (960,)))
+    )
+    expected = pd.concat([first, last.assign(start_s=last["start_s"] + 7.5)], ignore_index=True)
+    pieces[1][:, :] = 0
+    mne.concatenate_raws(pieces).save(tmp_path / "joined_raw.fif", fmt="double", verbose="error")
+    unmarked = pieces[0].copy().set_annotations(None)
+    for recording in (tmp_path / "joined_raw.fif", unmarked):
+        pd.testing.assert_frame_equal(decoder.predict(recording, speech=speech_for(model)), expected, atol=1e-4)
+
+
+def test_the_runs_unit_applies_to_a_new_recording(trained):
+    decoder, raw = load_decoder(trained("fbcsp").path, fold=0), raw_of(TRIAL)
+    decoder.settings = decoder.settings | {"data": decoder.settings["data"] | {"unit": "uV"}}
+    in_microvolts = raw.copy().apply_function(lambda values: 1e6 * values, picks="all")
+    pd.testing.assert_frame_equal(decoder.predict(in_microvolts), decoder.predict(raw), atol=1e-4)
