@@ -5,7 +5,7 @@ INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt
 # One thread a worker: the tests are small, and threads would only compete. Their subprocesses reuse bytecode.
 PYTEST := OMP_NUM_THREADS=1 PYTHONDONTWRITEBYTECODE= $(BIN)/python -m pytest --numprocesses auto --maxprocesses 4 --quiet
 
-.PHONY: run test test-fast test-lowest lint bench install
+.PHONY: run test test-fast test-lowest lint docs bench install
 
 run: .venv/.installed
 	$(BIN)/python train.py model=ssf_cnn
@@ -30,6 +30,11 @@ lint: .venv/.installed-dev
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
+# Warnings are errors, so a broken link or reference fails the build.
+docs: .venv/.installed-docs
+	$(BIN)/python -m sphinx --conf-dir docs/site --fresh-env --fail-on-warning --quiet docs build/site
+	@echo "Open build/site/index.html."
+
 bench: .venv/.installed-dev
 	$(BIN)/python -m benchmarks $(ONLY)
 
@@ -46,4 +51,9 @@ $(BIN)/python:
 .venv/.installed-dev: pyproject.toml constraints.txt | $(BIN)/python
 	@echo "Installing into .venv, with the test tools; the first time takes a few minutes."
 	$(INSTALL) --editable '.[dev]'
+	touch $@ .venv/.installed
+
+.venv/.installed-docs: pyproject.toml constraints.txt | $(BIN)/python
+	@echo "Installing into .venv, with Sphinx; the first time takes a few minutes."
+	$(INSTALL) --editable '.[docs]'
 	touch $@ .venv/.installed
