@@ -1,3 +1,4 @@
+# Each of attention, tracking, gaze and fingerprint is a dial. See docs/simulator.md.
 name: simulated
 _target_: saad_dl.data.simulator.simulate
 layout: kul  # kul, avgc, angles or conversations

@@ -52,6 +52,13 @@ def read_avgc(
         Six to eight of 600 s per subject, with two stretches each: EEG and EOG at 128 Hz, and both envelopes.
         `load_signal()` gives `(n_channels, n_times)` in volts.
 
+    Notes
+    -----
+    - There are 64 channels (sub16 lacks P9), filtered at 1-40 Hz. The vertical EOG is `EXG3` minus `EXG4`, and the
+      horizontal `EXG5` minus `EXG6`. Nearly flat channels are named in a warning. The talkers are at ±90°.
+    - Trials are named by `conditionID`. The condition is that name without its number: `NoVisuals`, `FixedVideo`
+      (also written `StaticVideo`), `MovingVideo` or `MovingTargetNoise`.
+
     References
     ----------
     Rotaru et al. (2024). What are we really decoding? Unveiling biases in EEG-based decoding of the spatial focus of

@@ -260,6 +260,16 @@ def read_bids(
     -------
     list of Trial
         By subject, recording and time. `load_signal()` gives `(n_channels, n_times)` in volts.
+
+    Notes
+    -----
+    Channel types, bad marks and positions come from the sidecar files. Bad channels, `BAD_` times and recordings
+    without labelled events are left out, and events that pass the end are cut, each with a warning. Seams and bad
+    times count whether the recording or `events.tsv` marks them, and are never a class. For EDF+D, onsets are taken
+    to include the pauses, unless the table lists the seams itself.
+
+    Refused are labelled events that overlap, events that reach ten times as far as their recording (milliseconds or
+    samples in place of seconds), and tables over 50 MB.
     """
     if download:
         raise UserError("data.download=true does not apply to data=bids. For Fuglsang 2020, use data=fuglsang.")

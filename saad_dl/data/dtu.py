@@ -218,6 +218,17 @@ def read_dtu(
         Sixty of 50 s per subject, or seventy with `single_talker`, labelled `left` or `right`.
         `load_signal()` gives `(n_channels, n_times)` in volts.
 
+    Notes
+    -----
+    - `expinfo` is a MATLAB table, from before R2018a or after, and needs the extra `dtu`. A converted copy needs
+      none and wins: a struct `expinfo` in `S<n>_expinfo.mat` or `S<n>.mat`, or else the CSV of `writetable`.
+    - The raw files (`EEG.zip`) are unreferenced, with mastoids `M1`, `M2` and EOG `EXG3` to `EXG8`. Their speech is
+      in `AUDIO.zip`. The preprocessed files have mastoids, an average reference, and the EOG removed. Their events
+      give the talker's sex and not the side, and must agree with `expinfo`.
+    - The conditions are `anechoic`, `mild_reverberation`, `strong_reverberation` and `single_talker`. The speaker
+      is `aske` or `marianne`, the story comes from the wav's name, and the azimuths are taken to be ±60°.
+    - A trial whose end marker comes early is cut there. Onset codes that do not fit the labels give a warning.
+
     References
     ----------
     Fuglsang, Wong and Hjortkjær's data set, doi:10.5281/zenodo.1199011

@@ -69,6 +69,14 @@ def read_fuglsang(
         32 per subject, or 48 with `single_talker`, labelled `left` or `right`, at 512 Hz.
         `load_signal()` gives `(n_channels, n_times)` in volts.
 
+    Notes
+    -----
+    - No extra is needed. A trial ends at its end marker; one without is left out with a warning.
+    - The EEG is unreferenced. Mastoids and EOG follow each subject's `channels.tsv`; in-ear electrodes are not read.
+      The right eye's EOG is reported to be flat in sub-010 and sub-034, and screening drops flat channels.
+    - Speech is the released envelopes of the sound as presented. The speaker is `male` or `female`. Stimuli are
+      named per subject, so stories, and sound shared between subjects, are unknown.
+
     References
     ----------
     The data set of Fuglsang et al. (2020), doi:10.5281/zenodo.3618205

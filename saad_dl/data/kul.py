@@ -88,6 +88,11 @@ def read_kul(
         Eight per subject, or twenty with `replays`, labelled `left` or `right`: 64 channels at 128 Hz.
         `load_signal()` gives `(n_channels, n_times)` in volts.
 
+    Notes
+    -----
+    The files are high-passed at 0.5 Hz and have no EOG. The label is `attended_ear`. The condition is `dry`
+    (dichotic) or `hrtf`; both count as ±90°. Speech is the dry audio of `stimuli.zip`, cut to the EEG.
+
     References
     ----------
     Das, Francart and Bertrand (2020). Auditory attention detection dataset KULeuven. doi:10.5281/zenodo.4004271

@@ -1,4 +1,10 @@
-"""A published data set on disk: finding its files, indexing each once, and holding one in memory."""
+"""A published data set on disk: finding its files, indexing each once, and holding one in memory.
+
+MAT and wav files are found at any depth below `data.root`, and MAT files may be v5 or v7.3. Their metadata is cached
+under a hash of their content, so a second run parses none to list the trials. KUL and DTU both use the name `S1.mat`,
+and are told apart by their variables. Amplitudes that are implausible for microvolts give a warning and are not
+rescaled. A set without its audio loads, but has no speech.
+"""
 
 import logging
 import os

@@ -1,4 +1,5 @@
 # The jobs of a multirun run side by side on this machine, and share its cores.
+# All use the first GPU; to use several, leave the launcher out and add spread=local.
 defaults:
   - joblib
   - _self_

@@ -1,4 +1,5 @@
 # Each job of a multirun is an element of a SLURM array. Its GPUs follow the trainer's devices.
+# Jobs do not inherit an allocation from which you submit.
 defaults:
   - submitit_slurm
   - _self_

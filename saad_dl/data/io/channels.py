@@ -1,4 +1,17 @@
-"""Channels as amplifiers name them, their kinds, and their positions in head coordinates."""
+"""Channels as amplifiers name them, their kinds, and their positions in head coordinates.
+
+Names get their 10-05 spelling: `Fc5.` is FC5, `EEG Fp1-Ref` and `FP1` are Fp1, and `T3` is T7. Many formats type
+every channel as EEG, so the name decides too:
+
+- EEG: scalp sites; `A1` to `D32` on a BioSemi cap; `E1`, `Ch1`, `EEG 001` or `EXG Channel 0` on a cap of such names.
+- EOG: `HEOG`, `EOG1`, `LOC`, and whatever is typed as EOG.
+- Mastoids: `M1` and `M2`; `A1` and `A2` on a 10-20 cap.
+- Left out: status, triggers, ECG, EMG, `EXG1`, `AUX1` and other types; a headset's counters, motion, quality and band
+  powers; unknown names among scalp sites, or without a number beside a numbered series.
+
+Positions in the file win, unless `data.montage` replaces them. An electrode without one takes it from MNE's 10-05 or
+BioSemi montage, fitted to the file's coordinate frame.
+"""
 
 import re
 import warnings

@@ -1,6 +1,12 @@
 """Fetch a Zenodo record's files and unpack its archives, never outside their folder and never over a file.
 
-A file appears only when it is whole.
+- KUL and AV-GC-AAD have a file per subject, and only those of `data.subjects` are fetched. DTU and Fuglsang 2020 come
+  as whole archives, of which those subjects are unpacked. A deleted archive is fetched again for further subjects.
+- A file gets its name only once its checksum matches the record's. A broken transfer goes on where it stopped, also
+  in a later run. It is given up after four tries in a row that bring nothing, or if `Retry-After` asks for more than
+  10 minutes. Requests carry the agent `saad-dl/<version>`.
+- Files that are there are used and never replaced. Of those, archives are checked against the record.
+- A run that lacks nothing uses no network, and parallel jobs download once.
 """
 
 import hashlib

@@ -1,4 +1,8 @@
-"""Epochs, in memory or from a FIF or EEGLAB file: what each is called, and where its label starts."""
+"""Epochs, in memory or from a FIF or EEGLAB file: what each is called, and where its label starts.
+
+Each epoch is a trial, labelled from its event on. `data.events` takes names, tags or codes; in a `.set`, those of the
+event at time zero. A trial table sees the epochs end to end.
+"""
 
 import logging
 from pathlib import Path

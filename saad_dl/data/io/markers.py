@@ -1,4 +1,13 @@
-"""From a recording's annotations and trigger codes to labelled stretches, bad times and seams."""
+"""From a recording's annotations and trigger codes to labelled stretches, bad times and seams.
+
+`data.events` is looked for among the annotations, and in a file with none of them among the codes on the trigger
+channel. `1` and `S1` both find BrainVision's `Stimulus/S  1`. A stretch ends no later than the next marker in
+`data.events`, or the end of the file. `data.trigger_mask` is suggested when codes differ by high bits only.
+
+Trigger channels give the events of `mne.find_events`. A code that a port passes through while its bits switch, such
+as the 1 in 0-1-17 or 3-1-0, is no event. Beyond MNE's defaults, these are events too: a lone one-sample pulse, a code
+at the first sample, a step to a lower code that sets a new bit, and any step between codes that each last a second.
+"""
 
 import logging
 import re

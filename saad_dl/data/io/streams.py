@@ -1,4 +1,10 @@
-"""Recordings of streamed samples, which MNE does not read: Lab Streaming Layer's XDF and OpenBCI's text."""
+"""Recordings of streamed samples, which MNE does not read: Lab Streaming Layer's XDF and OpenBCI's text.
+
+XDF gives its stream of type EEG, or the one that `data.stream` names, in microvolts unless it declares a unit. The
+other streams' markers go to the sample taken at their time, after clock offsets, drift and jitter. In OpenBCI's text,
+`EXG Channel n` is EEG and `Marker Channel` the trigger channel; `data.montage` gives positions. A truncated file of
+either kind is read as far as it goes.
+"""
 
 import io
 import logging

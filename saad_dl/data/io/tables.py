@@ -1,4 +1,17 @@
-"""The one reader of tables that people make: CSV, TSV or xlsx however it was saved, and numbers as they are typed."""
+"""The one reader of tables that people make: CSV, TSV or xlsx however it was saved, and numbers as they are typed.
+
+These make no difference: delimiter, decimal commas, byte-order mark, UTF-16, quoted cells, titles above the header,
+comment lines (`#` or `%`), a `Total` row, empty rows, stray spaces, letter case, and the order of rows and columns.
+An empty cell, `n/a`, `NA`, `NaN`, `null` or a dash is a missing value, though `NA` can name a subject.
+
+- Text that is not Unicode is read as Windows-1252, with a warning. For a trial table, `data.encoding` names another.
+- Tables on several sheets are refused. For a trial table, `data.sheet` names one.
+- A ditto mark, or a quotation mark that is never closed, is refused in a column that is used.
+- `1,200` among numbers with decimal points is refused, and so is the reverse.
+- A heading close to a known one, such as `start_ms`, is refused. Other unknown columns are reported and ignored.
+- `1:30` in a workbook is read as it is shown, 90 s, although Excel stores hours and minutes.
+- `007` that Excel has turned into a number is `7`. Format the column as text or as `000`.
+"""
 
 import codecs
 import datetime

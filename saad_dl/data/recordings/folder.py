@@ -1,4 +1,12 @@
-"""Find recordings on disk, and name their subjects and trials."""
+"""Find recordings on disk, and name their subjects and trials.
+
+The subject is a name such as `S001`, `P07`, `sub-01` or `Subject 3` in the file's or a folder's name. Failing that it
+is the top folder, with a warning. Hidden files and BIDS's `derivatives` and `sourcedata` are passed over.
+
+A folder often holds a recording beside what it was converted from or cut into. So XDF and OpenBCI files count only if
+there is no other continuous recording, and `-epo.fif` only if there is none at all; a warning names those passed over.
+A subject with both a continuous recording and an epoched `.set` is refused. `data.files` chooses.
+"""
 
 import logging
 import os

@@ -149,7 +149,8 @@ def read_recordings(
     trigger_mask
         The bits of a marker's code that count, such as 255.
     unit
-        What recordings are in that cannot be in volts: "mV", "uV" or "auto" for the likeliest.
+        What recordings are in that cannot be in volts: "mV", "uV" or "auto" for the likeliest. One that
+        varies by 0.1 µV to 2 mV within a typical second is left alone, so a folder may mix both kinds.
     stream
         The name of the EEG stream in XDF files that hold several.
 

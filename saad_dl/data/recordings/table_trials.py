@@ -1,4 +1,11 @@
-"""Trials, with their speech, from the rows of a trial table."""
+"""Trials, with their speech, from the rows of a trial table.
+
+A trial lies in one file. Trials that share a file are each cropped to their own extent, and times stay on the file's
+clock. Rows that overlap, or pass the end by more than one sample, are refused. A story, speaker or condition that
+changes within a trial counts as unknown. Audio plays on through a trial's later rows, also when their cells are empty
+or the talkers swap columns. `ignored_azimuth_deg` is by default the other label's azimuth, if a subject and condition
+have two labels with one azimuth each.
+"""
 
 import logging
 import math
