@@ -66,7 +66,7 @@ def _eeg_stream(streams: Sequence[dict], name: str | None, path: Path) -> dict:
     if len(found) == 1:
         return found[0]
     if not regular:
-        raise UserError(f"{path} holds no stream of regular samples. Check that the EEG stream was recorded.")
+        raise UserError(f"{path} holds no stream of regular samples. It is damaged, or the EEG was not recorded.")
     problem = f"{len(found) or 'no'} streams {'of type EEG' if name is None else f'named {name}'}."
     choices = names if len(set(names)) == len(names) else [info(stream, "source_id") for stream in regular]
     raise UserError(
