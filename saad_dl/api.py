@@ -48,6 +48,15 @@ def train(
     settings, options
         Any further keys of the command line, such as `{"split.n_folds": 3}` or `window_s=[1, 5]`. `callbacks`
         also takes Lightning's objects, and `optimizer` and `scheduler` a class or a `functools.partial` of one.
+
+    Returns
+    -------
+    Run
+        The run folder: `scores` has a row per subject and window length, `predictions` a row per test window.
+
+    Examples
+    --------
+    >>> train("fbcsp", window_s=[1, 5], settings={"data.n_subjects": 2}).scores
     """
     config, trials = _read_arguments(model, data, split, {**(settings or {}), **options})
     if not config.spread.wait:
@@ -151,9 +160,26 @@ def evaluate(
     settings: Mapping[str, Any] | None = None,
     **options: Any,
 ) -> Evaluation:
-    """Compare runs as `evaluate.py` does, as in `evaluate([a, b], baselines=["fbcsp"], smoothing="hmm")`.
+    """Compare runs on the same folds, smooth their decisions and write a report, as `evaluate.py` does.
 
-    `trials` are those that were given to `train`, which baselines and the audit need again.
+    Parameters
+    ----------
+    runs
+        Finished runs or their folders. None takes the newest in `outputs/`, unless `predictions` names tables.
+    trials
+        Those that were given to `train`, which baselines and the audit need again.
+    settings, options
+        Any further keys of the command line, such as `audit=True` or `{"smoothing.p_switch": 0.01}`.
+
+    Returns
+    -------
+    Evaluation
+        Its `path` holds the tables and the report. Its `results` hold them as data frames: `scores` per model,
+        subject and window length, with accuracies from 0 to 1, `summary` over subjects, and `mesd` in seconds.
+
+    Examples
+    --------
+    >>> evaluate([train("cnn")], baselines=["fbcsp"], smoothing="hmm").results.summary
     """
     changes = {"runs": as_list(runs) or None, "smoothing": "hmm", **(settings or {}), **options}
     changes["smoothing"] = changes["smoothing"] or "none"
