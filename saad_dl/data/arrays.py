@@ -145,7 +145,9 @@ def trial_from_array(
     Parameters
     ----------
     eeg : array of shape (n_channels, n_times)
-        In `unit`: "V", "mV" or "uV".
+        The signal.
+    unit
+        That of the signal: "V", "mV" or "uV".
     sfreq
         The rate in hertz.
     label, stretches

@@ -39,7 +39,7 @@ from saad_dl.preprocessing.pipeline import Pipeline
 from saad_dl.progress import track
 from saad_dl.runs.building import load_trials
 from saad_dl.runs.decoder_file import FittedDecoder
-from saad_dl.runs.finished import Run, without_targets
+from saad_dl.runs.finished import Run, to_train_here
 from saad_dl.runs.folder import RunFolder, claim, provenance
 from saad_dl.runs.jobs import FoldData
 from saad_dl.runs.plan import Job, Plan, check_data
@@ -69,8 +69,20 @@ def load_decoder(
 ) -> "TrainedDecoder":
     """The decoders of a run folder, or of a folder that `TrainedDecoder.save` wrote.
 
-    Their probabilities are averaged over folds and seeds, unless `fold` or `seed` picks some. `subject` and
-    `window_s` are needed, here or in `predict`, only where the run has several.
+    Parameters
+    ----------
+    run_dir
+        The folder, or a run that `train` returned.
+    subject, window_s
+        Whose decoder, and for windows of how many seconds. They are needed, here or in `predict`, only where the
+        run has several.
+    fold, seed
+        Take these decoders only. By default the probabilities are averaged over all folds and seeds.
+
+    Returns
+    -------
+    TrainedDecoder
+        Its `predict` takes a recording, and its `stream` chunks of shape (n_chans, n_samples) in volts.
     """
     run = run_dir if isinstance(run_dir, Run) else Run(run_dir, kinds=("run", "decoder"))
     jobs = list(run.decoder_files)
@@ -392,7 +404,7 @@ def _everything(trials: Sequence[Trial], validates: bool) -> Fold:
 
 def refit(source: TrainedDecoder, data: Sequence[Trial] | None) -> TrainedDecoder:
     """One decoder per subject, window length and seed, in place of one per fold."""
-    config = RunConfig.read(without_targets(source.settings))
+    config = RunConfig.read(to_train_here(source.settings))
     if data is not None:
         trials = load_trials(replace(config.data, test_source=None), data)
     elif source.run is None or source.run.info["kind"] != "run":
@@ -428,7 +440,7 @@ def fine_tune(source: TrainedDecoder, data: Sequence[Trial], max_epochs: int, lr
     from saad_dl.training.adapter import NetworkDecoder
 
     check_number("max_epochs", max_epochs, 1, whole=True)
-    config = RunConfig.read(without_targets(source.settings))
+    config = RunConfig.read(to_train_here(source.settings))
     trials = relabel(screen_trials([data] if isinstance(data, Trial) else data), config.data.labels)
     if len(subjects := subjects_of(trials)) != 1:
         raise UserError(f"fine_tune takes one subject's trials, not those of {', '.join(subjects)}.")
