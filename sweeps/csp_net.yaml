@@ -13,6 +13,7 @@ command:
   - ${program}
   - sweep=csp_net
   - sweep.step=validate
+  - save_decoders=false
   - logger=wandb
   - ${args_no_hyphens}
 parameters:

@@ -5,14 +5,14 @@ from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
-from pyriemann.geometry.base import expm, logm
-from pyriemann.geometry.covariance import covariances
-from pyriemann.geometry.tangentspace import tangent_space
+from pyriemann.geometry.base import expm, invsqrtm, logm
+from pyriemann.geometry.tangentspace import upper
 from scipy.optimize import minimize_scalar
 from sklearn.svm import LinearSVC
 
 from saad_dl.decoding import Decoder, FitContext, Prediction
 from saad_dl.errors import UserError, check_number
+from saad_dl.features.covariances import Sums, ledoit_wolf
 from saad_dl.features.csp import one_versus_all_proba
 from saad_dl.preprocessing.windows import InputSpec, Windows
 
@@ -37,6 +37,7 @@ class RiemannDecoder(Decoder):
     def fit(self, train: Windows, val: Windows, seed: int = 0, context: FitContext | None = None) -> Self:
         self.spec = train.spec
         self.mean_ = expm(sum(logm(chunk).sum(axis=0) for chunk in _covariances(train)) / len(train))
+        self._whitener = invsqrtm(self.mean_)
         svm = LinearSVC(C=self.C, class_weight="balanced", dual=False).fit(self.features(train), train.y)
         self.coef_, self.intercept_ = svm.coef_, svm.intercept_
         if len(val):
@@ -51,7 +52,8 @@ class RiemannDecoder(Decoder):
 
     def features(self, windows: Windows) -> np.ndarray:
         """Tangent vectors (n_windows, n_chans * (n_chans + 1) / 2)."""
-        return np.concatenate([tangent_space(chunk, self.mean_) for chunk in _covariances(windows)])
+        whitened = (self._whitener @ chunk @ self._whitener for chunk in _covariances(windows))
+        return np.concatenate([upper(logm(chunk)) for chunk in whitened])
 
     def predict(self, windows: Windows) -> Prediction:
         return Prediction(one_versus_all_proba(self._margins(windows)))
@@ -60,12 +62,8 @@ class RiemannDecoder(Decoder):
         return {"mean": self.mean_, "coef": self.coef_, "intercept": self.intercept_}
 
     def set_state(self, spec: InputSpec, state: Mapping[str, np.ndarray]) -> None:
-        self.spec, self.mean_, self.coef_, self.intercept_ = (
-            spec,
-            state["mean"],
-            state["coef"],
-            state["intercept"],
-        )
+        self.spec, self.mean_, self._whitener = spec, state["mean"], invsqrtm(state["mean"])
+        self.coef_, self.intercept_ = state["coef"], state["intercept"]
 
     def _margins(self, windows: Windows) -> np.ndarray:
         return self.features(windows) @ self.coef_.T + self.intercept_
@@ -73,7 +71,8 @@ class RiemannDecoder(Decoder):
 
 def _covariances(windows: Windows) -> Iterator[np.ndarray]:
     for chunk in windows.chunks():
-        shrunk = covariances(chunk.astype(float), estimator="lwf", assume_centered=True)
+        x = chunk.astype(float)
+        shrunk = ledoit_wolf(Sums(x.shape[-1], x @ x.mT, (np.square(x).sum(axis=1) ** 2).sum(axis=1)))
         # A window of zeros, as at the start of a causal filter, has no logarithm.
         floor = 1e-10 * np.trace(shrunk, axis1=1, axis2=2) + 1e-30
         yield shrunk + floor[:, None, None] * np.eye(shrunk.shape[1])

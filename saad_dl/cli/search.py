@@ -25,7 +25,7 @@ from saad_dl.sweeps.search import Search
 logger = logging.getLogger(__name__)
 
 _MOST_ROWS = 20
-_NOT_FOR_THE_TEST = ("output_dir", "overwrite", "dry_run")
+_NOT_FOR_THE_TEST = ("output_dir", "overwrite", "dry_run", "save_decoders")
 
 
 def search_job(overrides: list[str]) -> None:

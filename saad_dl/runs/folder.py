@@ -168,7 +168,7 @@ class RunFolder:
 
     def check_owner(self, plan: Plan) -> None:
         """Refuse to go on in a folder that has since been given to another run."""
-        if self.info.get("identity") != plan.identity:
+        if (self._alive or self.info) and self.info.get("identity") != plan.identity:
             raise UserError(f"output_dir: {self.path} was removed or replaced while this run was working.")
 
     def write_settings(self, settings: Mapping[str, Any]) -> None:
