@@ -35,11 +35,11 @@ SCENARIOS = {
     "Attention and gaze": (1, 0, 1),
     "Nothing": (0, 0, 0),
 }
-#: The design of benchmarks/eegmmidb.py, and whether a fingerprint tells its labels.
+#: The design of benchmarks/eegmmidb.py, and whether a fingerprint tells its labels. Networks get the first two.
 REAL_SCENARIOS = {
     "Random labels, 24 trials of 30 s": ("24 trials", 1),
-    "Random labels, 8 trials of 90 s": ("8 trials", 1),
     "True labels, 8-30 Hz": ("true", 0),
+    "Random labels, 8 trials of 90 s": ("8 trials", 1),
 }
 SIZE = {"n_subjects": 2, "n_trials": 8, "trial_s": 30, "montage": "biosemi32"}
 _SHORT = {"split.n_folds": 2, "train_overlap": 0, "pool_subjects": True, "trainer.max_epochs": 10}
@@ -85,7 +85,7 @@ def validate(seeds: range, size: dict, folder: Path, model: str = "fbcsp") -> di
 def validate_real(root: Path, seed: int, folder: Path, model: str) -> dict[str, list[dict]]:
     """Each real scenario's audits, one for each subject."""
     audits: dict[str, list[dict]] = {}
-    for name, (design, _) in REAL_SCENARIOS.items():
+    for name, (design, _) in list(REAL_SCENARIOS.items())[: None if model == "fbcsp" else 2]:
         trials = make_trials(root, design, np.random.default_rng(seed))
         settings = {"split.n_folds": 2} | (_WITHOUT_SLOW_WAVES.get(model, {}) if design == "true" else {})
         audits[name] = [

@@ -12,6 +12,8 @@ baselines: null  # models to fit on the same folds; null: fbcsp where the data a
 retest: null  # name -> preprocess settings for the test windows alone, as in {no_beta: {remove_band_hz: [14, 30]}}
 audit: false  # check whether each accuracy is real; see docs/audit.md
 congruent_conditions: null  # for the audit, those in which gaze follows attention; null: FixedVideo or congruent
+analyses: []  # any of lags, mesd_by_condition, mesd_by_class, csp_filters, csp_output
+level: permutation  # the threshold that figures draw; binomial is the papers', and too hopeful
 published: null  # figures from a paper, to set beside those on real data
 title: ""
 

@@ -135,6 +135,7 @@ MODULES = {
 }
 #: A released name, and `module:name` of what serves it now.
 NAMES: dict[str, str] = {
+    "experiment.audit.refits.audited_window": "metrics.accuracy:nearest_to_one_second",
     "data.release.check_flag": "errors:check_switch",
     "experiment.analysis.results.check_smoothing": "analysis.smoothed:check_smoothing",
     "experiment.building.arguments_of": "config.schema:arguments_of",

@@ -34,6 +34,8 @@ def test_it_evaluates_and_predicts_as_it_did(path, tmp_path):
     copy = shutil.copytree(path, tmp_path / "run")
     scores = saad_dl.evaluate(copy, baselines=[], report=False, output_dir=tmp_path / "out").results.scores
     np.testing.assert_allclose(scores["accuracy"], pd.read_csv(path / "scores.csv")["accuracy"])
+    np.testing.assert_allclose(scores["binomial_level"], pd.read_csv(path / "scores.csv")["significance_level"])
+    pd.testing.assert_frame_equal(Run(copy).scores, scores)
 
     raw = mne.io.read_raw(path.parent / "simulated_raw.fif", verbose="error")
     speech = {side: raw.get_data(side)[0] for side in ("left", "right")}

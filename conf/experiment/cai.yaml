@@ -10,6 +10,7 @@ experiment:
   published_on: kul
   shared: split=within_trial split.order=random split.val_fraction=0.1 split.test_fraction=0.1
     test_overlap=0.5 window_s=[0.1,1,2,5,10]
+  evaluate: level=binomial  # the threshold that the papers draw
   data:
     simulated: data.layout=kul data.trial_s=120
   variants:

@@ -9,6 +9,7 @@ experiment:
   only: null  # a list of parts, variants or both
   published_on: kul
   shared: split=random_segments split.val_fraction=0 window_s=[1,2,5,10,20,30,60]
+  evaluate: level=binomial  # the threshold that the papers draw
   data:
     kul: data.replays=true
     simulated: data.layout=kul data.trial_s=180
@@ -54,6 +55,7 @@ experiment:
     angles:
       title: angle pairs, left-most or right-most, and three domains
       variants: [angle_pairs, outermost, three_domains]
+      evaluate: analyses=[mesd_by_condition,mesd_by_class]
       no_reader: the paper's second data set, with talkers at four pairs of angles
       data: {simulated: data.layout=angles data.trial_s=150, recordings: ""}
     ear:
@@ -82,3 +84,7 @@ experiment:
     patterns:
       title: beta patterns of all subjects after artifact removal
       variants: [beta_pooled]
+    filters:
+      title: the six beta filters of all data
+      variants: [beta_pooled]
+      evaluate: analyses=[csp_filters]

@@ -8,13 +8,19 @@ experiment:
   only: null  # a list of parts, variants or both
   published_on: avgc
   shared: split=leave_trial_out split.val_fraction=0 preprocess.sfreq=64 window_s=1
+  evaluate: level=binomial  # the threshold that the papers draw
   data:
     simulated: data.layout=avgc data.trial_s=600
   variants:
     cca: model=cca model.n_components=10
     cca_windows: ${.cca} window_s=[0.25,0.5,1,2,5,10,30]
     least_squares: model=least_squares
+    csp: model=fbcsp
   parts:
+    independence:
+      title: how long scores stay correlated
+      variants: [least_squares, cca, csp]
+      evaluate: analyses=[lags]
     smoothers:
       title: the smoothers side by side
       variants: [cca]

@@ -11,6 +11,7 @@ experiment:
   published_on: avgc
   shared: preprocess=chebyshev2
     split=random_segments split.n_folds=5 split.repeats=3 split.fit_per=condition split.val_fraction=0 window_s=5
+  evaluate: level=binomial  # the threshold that the papers draw
   data:
     avgc: preprocess.band_hz=null  # the release has been through this filter
     simulated: data.layout=avgc data.trial_s=360
@@ -39,6 +40,10 @@ experiment:
     eog:
       title: EEG against EOG alone
       variants: [eeg_two_filters, eog_only]
+    switch:
+      title: the first CSP output across the switch
+      variants: [specific]
+      evaluate: analyses=[csp_output]
     eye_removal:
       title: three ways to remove the eyes
       variants: [specific, ica, eog_regressed, beta_band]

@@ -9,6 +9,7 @@ experiment:
   only: null  # a list of parts, variants or both
   published_on: kul
   shared: preprocess.filter=equiripple preprocess.artifacts=[mwf] preprocess.artifacts_fit=trial test_overlap=0.5
+  evaluate: level=binomial  # the threshold that the papers draw
   data:
     simulated: data.layout=kul data.trial_s=120
   variants:

@@ -9,7 +9,7 @@ import pandas as pd
 
 from saad_dl.analysis import summaries
 from saad_dl.analysis.finding import finding, notes
-from saad_dl.analysis.results import ModelInfo, Results
+from saad_dl.analysis.results import LEVELS, ModelInfo, Results
 from saad_dl.analysis.score_sequences import ScoreSequences, classes_in
 from saad_dl.analysis.smoothed import SMOOTHING_COLUMNS, SmoothingSettings, check_smoothing, smoothing_rows, trace_rows
 from saad_dl.analysis.summaries import mixed_table, paired_table
@@ -20,6 +20,8 @@ from saad_dl.progress import track
 
 logger = logging.getLogger(__name__)
 
+# Heintz et al. follow the correlation for 20 s.
+_N_LAGS = 20
 _REQUIRED = ["model", "subject", "trial", "fold", "seed", "window_s", "start_s", "label", "predicted"]
 
 
@@ -36,6 +38,7 @@ def analyse(
     warnings: Sequence[str] = (),
     title: str = "",
     level: str = "permutation",
+    analyses: Sequence[str] = (),
 ) -> Results:
     """Score, smooth and test the predictions of one or more models.
 
@@ -59,8 +62,10 @@ def analyse(
         Accuracies are fractions. They are never set beside simulated results.
     level
         The threshold that figures draw: "permutation", or the papers' "binomial". Verdicts always use the first.
+    analyses
+        Any of "lags", "mesd_by_condition" and "mesd_by_class".
     """
-    check_choice("level", level, ("permutation", "binomial"))
+    check_choice("level", level, LEVELS)
     models = _described(predictions, models)
     names = [info.name for info in models]
     predictions = _indexed(predictions, names)
@@ -83,7 +88,8 @@ def analyse(
     if "condition" in predictions and predictions["condition"].notna().any():
         results.conditions = summaries.accuracy_by(predictions, "condition")
         results.condition_summary = summaries.over_subjects(results.conditions, ["model", "window_s", "condition"])
-    _add_sequences(results, predictions, validation, classes, settings)
+    _add_sequences(results, predictions, validation, classes, settings, with_lags="lags" in analyses)
+    _add_mesd_by_group(results, predictions, analyses)
 
     folds_id = {info.name: info.folds_id for info in models}
     results.paired_tests = paired_table(scores, results.mesd, results.smoothing, folds_id)
@@ -151,6 +157,7 @@ def _add_sequences(
     validation: pd.DataFrame | None,
     classes: dict[str, list[str]],
     settings: SmoothingSettings,
+    with_lags: bool,
 ) -> None:
     """Fill in the tables that need windows in time order."""
     keys = ["model", "window_s"]
@@ -159,7 +166,7 @@ def _add_sequences(
         validation = _indexed(validation[validation["model"].isin(list(classes))], list(classes))
         held_out = validation.groupby(keys, observed=True).indices
     groups = predictions.groupby(keys, observed=True).indices
-    smoothed, traces, alike = [], [], []
+    smoothed, traces, alike, lags = [], [], [], []
     for model, window_s in track(list(results.summary[keys].itertuples(index=False, name=None)), "Analysing"):
         test = ScoreSequences.from_table(predictions.iloc[groups[model, window_s]], classes[model])
         alike += [(model, subject, window_s, r) for subject, r in test.autocorrelations().items()]
@@ -171,14 +178,31 @@ def _add_sequences(
         if settings.smoothers:
             smoothed.append(smoothing_rows(test, val, settings).assign(model=model))
         if window_s == results.shown_window_s[model]:
-            own = results.scores[(results.scores["model"] == model) & (results.scores["window_s"] == window_s)]
-            median_subject = own.sort_values("accuracy", kind="stable")["subject"].iloc[(len(own) - 1) // 2]
-            traces.append(trace_rows(test, val, settings, median_subject).assign(model=model))
+            traces.append(trace_rows(test, val, settings, results.median_subject(model)).assign(model=model))
+            for lag in range(1, _N_LAGS + 1) if with_lags else ():
+                found = test.autocorrelations(lag).items()
+                lags += [(model, subject, window_s, lag * test.step_s, r) for subject, r in found if pd.notna(r)]
+    results.lags = pd.DataFrame(lags, columns=["model", "subject", "window_s", "lag_s", "autocorrelation"])
     results.autocorrelation = pd.DataFrame(alike, columns=["model", "subject", "window_s", "autocorrelation"])
     results.traces = _joined(traces)
     results.smoothing = _joined(smoothed).reindex(columns=SMOOTHING_COLUMNS)
     if len(results.smoothing):
         results.smoothing_summary = summaries.smoothing_summary(results.smoothing)
+
+
+def _add_mesd_by_group(results: Results, predictions: pd.DataFrame, analyses: Sequence[str]) -> None:
+    """MESD from the accuracy in each condition, and from each class's recall, as Geirnaert et al. (2021) give it."""
+    curves = []
+    if "mesd_by_condition" in analyses and len(results.conditions):
+        curves.append(results.conditions.rename(columns={"condition": "group"}).assign(by="condition"))
+    elif "mesd_by_condition" in analyses:
+        results.warnings.append("There is no MESD by condition, since the trials have no conditions.")
+        logger.warning("%s", results.warnings[-1])
+    if "mesd_by_class" in analyses:
+        recalls = summaries.accuracy_by(predictions, "label").rename(columns={"label": "group"})
+        curves += [results.scores.assign(by="class", group="all classes"), recalls.assign(by="class")]
+    if curves:
+        results.mesd_by_group = summaries.mesd_of(pd.concat(curves), ["model", "by", "group", "subject"])
 
 
 def _joined(tables: list[pd.DataFrame]) -> pd.DataFrame:

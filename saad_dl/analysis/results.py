@@ -12,7 +12,11 @@ logger = logging.getLogger(__name__)
 TABLES = [
     *("scores", "summary", "mesd", "conditions", "paired_tests", "mixed_models"),
     *("smoothing", "smoothing_summary", "autocorrelation", "published", "calibration"),
+    *("lags", "mesd_by_group"),
 ]
+#: What `analyses` can add. The last two need the EEG, and so are the evaluator's.
+ANALYSES = ("lags", "mesd_by_condition", "mesd_by_class", "csp_filters", "csp_output")
+LEVELS = ("permutation", "binomial")
 
 
 class Calibration(NamedTuple):
@@ -76,6 +80,8 @@ class Results:
         One row per subject and setting.
     summary, mesd_summary, condition_summary, smoothing_summary, over_time, confusion, calibration
         Over subjects.
+    lags, mesd_by_group, csp_output
+        Only if asked for: autocorrelation by lag, MESD per condition or class, and a CSP filter's output over time.
     untestable
         `model, subject, window_s, n_units, reason` of the scores that cannot be significant.
     level
@@ -109,6 +115,9 @@ class Results:
     scalp_maps: pd.DataFrame = field(default_factory=pd.DataFrame)
     published: pd.DataFrame = field(default_factory=pd.DataFrame)
     feature_shift: pd.DataFrame = field(default_factory=pd.DataFrame)
+    lags: pd.DataFrame = field(default_factory=pd.DataFrame)
+    mesd_by_group: pd.DataFrame = field(default_factory=pd.DataFrame)
+    csp_output: pd.DataFrame = field(default_factory=pd.DataFrame)
     untestable: pd.DataFrame = field(default_factory=pd.DataFrame)
     level: str = "permutation"
     calibration: pd.DataFrame = field(default_factory=pd.DataFrame)
@@ -126,6 +135,12 @@ class Results:
         """A model's name, marked if it is simulated while others are not."""
         mixed = not all(info.simulated for info in self.models)
         return f"{name} (simulated)" if mixed and self.model(name).simulated else name
+
+    def median_subject(self, name: str) -> str:
+        """The subject whose accuracy with this model is the median, at the shown window length."""
+        scores = self.at_shown_window(self.scores)
+        own = scores[scores["model"] == name].sort_values("accuracy", kind="stable")
+        return str(own["subject"].iloc[(len(own) - 1) // 2])
 
     def at_shown_window(self, table: pd.DataFrame) -> pd.DataFrame:
         """The rows at each model's shown window length."""

@@ -109,11 +109,11 @@ class ScoreSequences:
         predicted = (log_proba if correlations is None else correlations).argmax(axis=1)
         return replace(self, log_proba=log_proba, correlations=correlations, predicted=predicted)
 
-    def autocorrelations(self) -> dict[str, float]:
-        """Each subject's lag-1 autocorrelation of the attended talker's score."""
+    def autocorrelations(self, lag: int = 1) -> dict[str, float]:
+        """Each subject's autocorrelation of the attended talker's score, `lag` windows apart."""
         attended = self.scores[np.arange(len(self.label)), self.label]
         return {
-            subject: lag1_autocorrelation(attended[rows], self.label[rows], self.first[rows])
+            subject: lag1_autocorrelation(attended[rows], self.label[rows], self.first[rows], lag=lag)
             for (subject,), rows in self.groups("subject").items()
         }
 

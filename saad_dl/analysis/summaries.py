@@ -53,12 +53,16 @@ def summary_table(scores: pd.DataFrame) -> pd.DataFrame:
 
 def mesd_table(scores: pd.DataFrame, n_classes: dict[str, int]) -> pd.DataFrame:
     """Each subject's MESD, for the models with two classes."""
+    return mesd_of(scores[scores["model"].map(n_classes) == 2], MESD_COLUMNS[:2])
+
+
+def mesd_of(curves: pd.DataFrame, keys: list[str]) -> pd.DataFrame:
+    """The MESD of each combination of `keys`, from its `accuracy` at each `window_s`."""
     rows = [
-        {"model": model, "subject": subject} | asdict(mesd(curve["window_s"], curve["accuracy"], warn=False))
-        for (model, subject), curve in scores.groupby(["model", "subject"], sort=False)
-        if n_classes[model] == 2
+        dict(zip(keys, key, strict=True)) | asdict(mesd(curve["window_s"], curve["accuracy"], warn=False))
+        for key, curve in curves.groupby(keys, sort=False)
     ]
-    table = pd.DataFrame(rows, columns=MESD_COLUMNS)
+    table = pd.DataFrame(rows, columns=[*keys, *MESD_COLUMNS[2:]])
     return table.assign(note=table["note"].where(table["note"] != ""))
 
 

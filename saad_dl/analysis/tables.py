@@ -13,7 +13,7 @@ from saad_dl.storage import atomic_path
 # CSV has no types, so these columns are text by name even when every entry looks like a number.
 TEXT_COLUMNS = frozenset(
     {"model", "subject", "trial", "label", "predicted", "condition", "role", "story", "speaker", "file"}
-    | {"smoother", "map", "channel", "source", "note", "first", "second", "term", "name", "run"}
+    | {"smoother", "map", "channel", "source", "note", "first", "second", "term", "name", "run", "group"}
 )
 _FORMULA = re.compile(r"'*(\s*[=+\-@]|[\t\r])")
 _NUMBER = re.compile(r"[+-]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][+-]?[0-9]+)?")

@@ -9,6 +9,7 @@ from dataclasses import dataclass, field, fields
 from pathlib import Path
 from typing import Any, Self
 
+from saad_dl.analysis.results import ANALYSES, LEVELS
 from saad_dl.analysis.smoothed import check_smoothing
 from saad_dl.config.compose import Settings
 from saad_dl.errors import UserError, check_choice, check_number, check_switch
@@ -270,6 +271,8 @@ class EvaluationConfig:
     congruent_conditions: Sequence[str]
     published: Any
     title: str
+    level: str
+    analyses: Sequence[str]
     output: Output
     written: Settings = field(repr=False)
 
@@ -278,6 +281,10 @@ class EvaluationConfig:
         """Refuse what is wrong whatever the runs."""
         check_smoothing(settings["smoothing"])
         check_switch("audit", settings["audit"])
+        level, analyses = settings.get("level", LEVELS[0]), as_list(settings.get("analyses"))
+        check_choice("level", level, LEVELS)
+        for name in analyses:
+            check_choice("analyses", name, ANALYSES)
         baselines = list(dict.fromkeys(map(str, as_list(settings["baselines"]))))
         return cls(
             runs=as_list(settings["runs"]),
@@ -290,6 +297,8 @@ class EvaluationConfig:
             congruent_conditions=[str(name) for name in as_list(settings.get("congruent_conditions"))],
             published=settings["published"],
             title=settings["title"],
+            level=level,
+            analyses=analyses,
             output=Output.read(settings),
             written=dict(settings),
         )

@@ -2,7 +2,7 @@
 
 import logging
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -15,6 +15,7 @@ from saad_dl.config.schema import DataConfig, EvaluationConfig, Output
 from saad_dl.data.trial import Trial
 from saad_dl.errors import UserError, check_choice, collect_warnings
 from saad_dl.evaluation.audit import Audit, check_audit, run_audit
+from saad_dl.evaluation.csp_views import add_csp_views, has_csp
 from saad_dl.evaluation.foreign import read_predictions
 from saad_dl.evaluation.rescoring import check_retests, retest, score_on
 from saad_dl.report.page import write_results
@@ -83,13 +84,15 @@ def run_evaluation(settings: Settings, trials: Sequence[Trial] | None = None) ->
             for label, changes in (config.retest or {}).items():
                 sources.append(retest(run, data.of(run), f"{name}, {label}", changes))
         sources += foreign
+        # Like a refit, these pictures are of a run's own data.
+        views = _csp_views(config.analyses, compared if other is None else {}, data)
         if config.audit:
             # A refit on a run's own data says nothing about its accuracy on other data.
             refitted = compared if other is None else {}
             audit = run_audit(sources, refitted, data.of, folder.path / "audit", config.congruent_conditions)
         if other is None and len({run.info["folds_id"] for run in runs}) == 1:
             write_table(folds_to_table(runs[0].folds), folder.path / "folds.csv")
-        return _conclude(config, folder, sources, list(warnings), audit)
+        return _conclude(config, folder, sources, list(warnings), audit, views)
 
 
 def _identity(
@@ -115,12 +118,29 @@ def _claim_folder(output: Output, runs: Sequence[Run], identity: str) -> RunFold
     return folder
 
 
+def _csp_views(analyses: Sequence[str], runs: Mapping[str, Run], data: RunData) -> dict[str, tuple[Run, list[Trial]]]:
+    """The FB-CSP runs to draw, with their trials."""
+    if not (asked := [name for name in analyses if name.startswith("csp_")]):
+        return {}
+    views = {name: (run, data.of(run)) for name, run in runs.items() if has_csp(run)}
+    if not views:
+        logger.warning("analyses=[%s] is left out: it needs a run or baseline of fbcsp.", ",".join(asked))
+    return views
+
+
 def _conclude(
-    config: EvaluationConfig, folder: RunFolder, sources: Sequence[Source], warnings: list[str], audit: Audit | None
+    config: EvaluationConfig,
+    folder: RunFolder,
+    sources: Sequence[Source],
+    warnings: list[str],
+    audit: Audit | None,
+    views: Mapping[str, tuple[Run, list[Trial]]],
 ) -> Evaluation:
     """Analyse the sources, and write and log the results."""
-    shown = {"audit": audit and audit.outcomes, "published": config.published, "title": config.title}
-    results = analyse_sources(sources, warnings, smoothing=config.smoothing, **shown)
+    shown = {key: getattr(config, key) for key in ("smoothing", "published", "title", "level", "analyses")}
+    results = analyse_sources(sources, warnings, audit=audit and audit.outcomes, **shown)
+    for name, (run, trials) in views.items():
+        add_csp_views(results, name, run, trials, config.analyses)
     if audit:
         results.feature_shift = audit.feature_shift
         write_json(folder.path / "audit.json", audit.outcomes)

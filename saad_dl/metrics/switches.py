@@ -24,9 +24,18 @@ _CHANCE = 0.5 + 1e-12
 
 @dataclass(frozen=True)
 class Mesd:
-    """The least expected switch duration, and the gain chain and working point that reach it.
+    """The outcome of `mesd`.
 
-    At chance `mesd_s` is infinite, `n_states` is 0 and the working point is NaN.
+    Attributes
+    ----------
+    mesd_s
+        The least expected switch duration, in seconds; infinite at chance.
+    n_states
+        The length of the gain chain that reaches it; 0 at chance.
+    window_s, accuracy
+        The working point, in seconds and as a fraction; NaN at chance.
+    note
+        What limits the result, or empty.
     """
 
     mesd_s: float
@@ -42,9 +51,20 @@ def mesd(window_s: ArrayLike, accuracy: ArrayLike, *, warn: bool = True) -> Mesd
     Parameters
     ----------
     window_s, accuracy : (n_lengths,)
-        One subject's accuracy, as a fraction, at each window length. Points at or below 0.5 are dropped.
+        One subject's accuracy, as a fraction, at each window length in seconds. Points at or below 0.5 are
+        dropped.
     warn
         Log the result's `note`, if it has one.
+
+    Returns
+    -------
+    Mesd
+        The duration in seconds, and the chain and working point that reach it.
+
+    References
+    ----------
+    Geirnaert, Francart and Bertrand (2020), An interpretable performance metric for auditory attention decoding
+    algorithms in a context of neuro-steered gain control, IEEE Trans. Neural Syst. Rehabil. Eng. 28.
     """
     lengths, accuracies = _checked_curve(window_s, accuracy)
     useful = accuracies > _CHANCE
@@ -117,7 +137,17 @@ def _expected_steps(p: np.ndarray, n_states: np.ndarray) -> np.ndarray:
 
 @dataclass(frozen=True)
 class SwitchMetrics:
-    """`accuracy` is in steady state. `switch_time_s` is the mean absolute delay, and NaN without a switch."""
+    """The outcome of `switch_metrics`.
+
+    Attributes
+    ----------
+    accuracy, all_windows_accuracy
+        The share of windows right: in steady state, and of all.
+    switch_time_s
+        The mean absolute delay in seconds; NaN without a switch.
+    n_switches, n_missed
+        True switches, and those after which the new talker was never named.
+    """
 
     accuracy: float
     switch_time_s: float
@@ -144,11 +174,23 @@ def switch_metrics(
     ----------
     label, predicted : (n_windows,)
         Adjacent windows in time order.
+    window_s
+        The time from one window to the next, in seconds.
     first : (n_windows,) bool
         True where a new sequence begins. By default there is one sequence.
     causal
         If the new talker is already named at the switch, a causal smoother has no delay. Any other is early,
         by the time since it began to name that talker, back to the previous switch at most.
+
+    Returns
+    -------
+    SwitchMetrics
+        Accuracies as fractions, the mean delay in seconds, and the numbers of switches and of missed ones.
+
+    References
+    ----------
+    Heintz, Francart and Bertrand, Post-processing of EEG-based auditory attention decoding decisions via hidden
+    Markov models, section IV-B.
     """
     label, predicted = np.asarray(label), np.asarray(predicted)
     if label.ndim != 1 or label.shape != predicted.shape or not len(label):

@@ -8,7 +8,7 @@ from typing import Any
 from saad_dl.config.compose import Settings, choices, compose_settings, flatten
 from saad_dl.errors import UserError, check_choice, check_number
 
-_KEYS = ("name", "title", "only", "published_on", "shared", "data", "variants", "parts")
+_KEYS = ("name", "title", "only", "published_on", "shared", "evaluate", "data", "variants", "parts")
 _PART_KEYS = (
     "title",
     "variants",
@@ -62,7 +62,8 @@ def read_preset(settings: Any, name: str) -> Preset:
     if not variants:
         raise UserError("experiment.variants is empty. Name at least one, as in `linear: model=fbcsp`.")
     written = _mapping("experiment.parts", settings.get("parts")) or {"comparison": {}}
-    parts = [_part(key, value, list(variants)) for key, value in written.items()]
+    evaluate = _overrides("experiment.evaluate", settings.get("evaluate"))
+    parts = [_part(key, value, list(variants), evaluate) for key, value in written.items()]
     name = str(settings.get("name") or name)
     return Preset(
         name=name,
@@ -75,7 +76,7 @@ def read_preset(settings: Any, name: str) -> Preset:
     )
 
 
-def _part(name: str, settings: Any, variants: list[str]) -> Part:
+def _part(name: str, settings: Any, variants: list[str], evaluate: list[str]) -> Part:
     key = f"experiment.parts.{name}"
     settings = _mapping(key, settings, _PART_KEYS)
     own = _names(settings.get("variants")) or variants
@@ -92,7 +93,7 @@ def _part(name: str, settings: Any, variants: list[str]) -> Part:
         name=name,
         title=str(settings.get("title") or name),
         variants=own,
-        evaluate=_overrides(f"{key}.evaluate", settings.get("evaluate")),
+        evaluate=[*evaluate, *_overrides(f"{key}.evaluate", settings.get("evaluate"))],
         retest=retest or None,
         published=[row for figure in figures for row in _figures(f"{key}.published", figure, models)],
         data=_named_overrides(f"{key}.data", settings.get("data")),

@@ -1,4 +1,4 @@
-"""Figures of what a decoder learned: scalp maps, and its features by class and by trial."""
+"""Figures of what a decoder learned: scalp maps, a filter's output, and its features by class and by trial."""
 
 import textwrap
 
@@ -96,6 +96,29 @@ def _interpolated(points: np.ndarray, values: np.ndarray) -> np.ndarray:
     # A little smoothing copes with two electrodes in the same place.
     surface = RBFInterpolator(points, values, kernel="multiquadric", epsilon=10, smoothing=1e-6)(pixels)
     return np.where(cdist(pixels, points).min(axis=1) < 0.5, surface, np.nan).reshape(_N_PIXELS, _N_PIXELS)
+
+
+def csp_output(results: Results) -> Drawing | None:
+    """The first CSP output over a trial, with its switches."""
+    if results.csp_output.empty:
+        return None
+    trials = list(results.csp_output.groupby(["model", "subject", "trial"], sort=False))
+    figure, panels = style.panels(len(trials), 2, height_in=1.5)
+    for axes, ((model, subject, trial), rows) in zip(panels, trials, strict=True):
+        axes.plot(rows["time_s"], rows["value"], color=style.COLOURS[0], linewidth=0.3, rasterized=True)
+        labelled = rows.dropna(subset="label")
+        blocks = labelled[labelled["label"] != labelled["label"].shift()]
+        for time_s in blocks["time_s"].iloc[1:]:
+            axes.axvline(time_s, color=style.COLOURS[5], linestyle="--", linewidth=0.8)
+        for block in blocks.itertuples() if len(blocks) <= 4 else ():
+            axes.text(block.time_s, 1, f" {short(block.label, 12)}", transform=axes.get_xaxis_transform(), va="top")
+        names = [style.model_name(results, model), subject, rows["condition"].fillna(f"trial {trial}").iloc[0]]
+        axes.set(title=", ".join(short(name, 20) for name in names), xlabel="Time (s)", ylabel="Output")
+        axes.margins(y=0.2)
+    caption = f"The output of the CSP filter with most power for '{results.csp_output['favours'].iloc[0]}', for the "
+    caption += "median subject. Dashed lines are switches. The filter is fitted on all of the subject's trials in the "
+    caption += "condition, this one included, so the picture is no evidence of decoding."
+    return Drawing(figure, "A CSP output across the switch", caption)
 
 
 def feature_shift(results: Results) -> Drawing | None:

@@ -24,6 +24,22 @@ _SWEEPS = {
 }
 
 
+def lags(results: Results) -> Drawing | None:
+    """How long scores stay alike."""
+    if results.lags.empty:
+        return None
+    figure, (axes,) = style.panels(height_in=2.2)
+    axes.axhline(0, color=style.GREY, linewidth=0.6)
+    for model, rows in results.lags.groupby("model", sort=False):
+        means = rows.groupby("lag_s")["autocorrelation"].mean()
+        axes.plot(means.index, means, **style.model_style(results, model))
+    axes.set(xlabel="Lag (s)", ylabel="Autocorrelation")
+    style.legend(figure, style.model_handles(results, list(results.lags["model"].unique())))
+    caption = f"The correlation of the attended talker's score between {style.window_words(results)} while attention "
+    caption += "stays put, mean over subjects. The HMM takes it to be zero."
+    return Drawing(figure, "Dependence of scores", caption)
+
+
 def traces(results: Results) -> Drawing | None:
     """The weight of each class over time, under a ribbon of the truth."""
     if results.traces.empty:

@@ -9,6 +9,7 @@ from typing import Any
 import pandas as pd
 
 from saad_dl.analysis.results import Results
+from saad_dl.analysis.summaries import mesd_summary
 from saad_dl.storage import write_text
 
 MISSING = "–"
@@ -151,6 +152,18 @@ def detail_table(results: Results) -> TextTable:
     )
     header += ["Subjects above", "Binomial level (%)", "Lag-1 r"]
     return TextTable("Accuracy in detail", caption, header, rows)
+
+
+def mesd_by_group(results: Results) -> TextTable:
+    """Median MESD in each condition or class."""
+    table, rows = results.mesd_by_group, []
+    for (model, by, group), own in table.groupby(["model", "by", "group"], sort=False) if len(table) else ():
+        (row,) = mesd_summary(own).itertuples()
+        cell = with_interval(*map(seconds, (row.median_s, row.q1_s, row.q3_s)))
+        rows.append([results.label(model), f"{by}: {group}", str(row.n_subjects), cell])
+    caption = "Median over subjects [quartiles]. A class's MESD takes its recall as the accuracy. The gain chain "
+    caption += "is that of two talkers, however many classes there are."
+    return TextTable("Switch duration by group", caption, ["Model", "Group", "Subjects", "MESD (s)"], rows, 2)
 
 
 def smoothing_table(results: Results) -> TextTable:

@@ -16,6 +16,7 @@ from saad_dl.data.trial import Trial
 from saad_dl.decoding import Decoder, Prediction
 from saad_dl.decoding.memo import WITHIN_FOLD
 from saad_dl.errors import UserError, collect_warnings
+from saad_dl.metrics.accuracy import nearest_to_one_second
 from saad_dl.preprocessing.pipeline import Pipeline
 from saad_dl.preprocessing.windows import UNLABELLED, InputSpec, Piece, Windows, windows_of_spans
 from saad_dl.progress import track
@@ -235,7 +236,7 @@ class Worker:
                 if not len(test):
                     raise UserError(f"No test window fits at {spec.sfreq:g} Hz ({job}). Choose a shorter window_s.")
                 rows[id(decoder)] = pd.concat(parts, ignore_index=True)
-            shown = job.seed == plan.seeds[0] and job.window_s == min(plan.windows_s, key=lambda s: abs(s - 1))
+            shown = job.seed == plan.seeds[0] and job.window_s == nearest_to_one_second(plan.windows_s)
             maps = [
                 [title, channel.name, *channel.position, float(value)]
                 for title, values in (decoder.scalp_maps(train) if shown else {}).items()

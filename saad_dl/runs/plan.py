@@ -18,6 +18,7 @@ from saad_dl.decoding import FitContext
 from saad_dl.errors import UserError, collect_warnings
 from saad_dl.preprocessing.alignment import alignment_caveats
 from saad_dl.preprocessing.derivation import Derivation, derive, reference_caveats
+from saad_dl.preprocessing.shared_speech import shared_speech_caveats
 from saad_dl.preprocessing.windows import InputSpec, count_windows, labelled_parts, window_samples
 from saad_dl.runs.building import build_decoder, build_folds, load_trials
 from saad_dl.runs.identity import (
@@ -194,10 +195,15 @@ class Plan:
         self.config = self.config.changed(output_dir=str(self.unless_taken(parent / name)))
         return self
 
+    @cached_property
+    def _speech_caveats(self) -> list[str]:
+        return shared_speech_caveats(self.parts.values(), self.by_key) if self.decoder.needs_speech else []
+
     def caveats(self) -> list[str]:
         """Why a reader might distrust the results."""
         return [
             *split_caveats(self.folds, self.trials),
+            *self._speech_caveats,
             *self.preprocessing.caveats(),
             *([] if self.pooled else reference_caveats(self.trials, self.preprocessing.reference)),
             *alignment_caveats(self.preprocessing, self.folds),

@@ -1,6 +1,7 @@
 """Plain-text tables for the terminal."""
 
 import io
+import math
 import textwrap
 from collections import Counter
 from collections.abc import Iterable, Sequence
@@ -11,7 +12,7 @@ import pandas as pd
 from saad_dl.analysis.results import Results
 from saad_dl.data.trial import Trial, classes_of, listed, subjects_of
 from saad_dl.preprocessing.windows import labelled_parts
-from saad_dl.report.text_tables import audit_lines
+from saad_dl.report.text_tables import MISSING, audit_lines, p_value
 from saad_dl.runs.finished import Run
 from saad_dl.runs.plan import Plan
 from saad_dl.splits import Role, describe_split
@@ -87,13 +88,17 @@ def describe_scores(scores: pd.DataFrame) -> str:
     rows: list[list[object]] = []
     for window_s, group in scores.groupby("window_s"):
         for row in group.itertuples():
-            verdict = "yes" if row.accuracy > row.significance_level else "no"
-            shares = [f"{share:.1%}" for share in (row.accuracy, row.balanced_accuracy, row.significance_level)]
-            rows.append([row.subject, f"{window_s:g}", row.n_windows, *shares, verdict])
+            cells = [f"{row.significance_level:.1%}", p_value(getattr(row, "p_value", math.nan))]
+            cells.append("yes" if row.accuracy > row.significance_level else "no")
+            if isinstance(reason := getattr(row, "untestable", None), str):
+                cells = [MISSING, MISSING, f"no: {reason}"]
+            shares = [f"{share:.1%}" for share in (row.accuracy, row.balanced_accuracy)]
+            rows.append([row.subject, f"{window_s:g}", row.n_windows, *shares, *cells])
         if len(group) > 1:
             means = [f"{group[column].mean():.1%}" for column in ("accuracy", "balanced_accuracy")]
-            rows.append(["mean", f"{window_s:g}", "", *means, "", ""])
-    return text_table(["subject", "window (s)", "windows", "accuracy", "balanced", "significance level", "above"], rows)
+            rows.append(["mean", f"{window_s:g}", "", *means, "", "", ""])
+    header = ["subject", "window (s)", "windows", "accuracy", "balanced", "significance level", "p", "above"]
+    return text_table(header, rows)
 
 
 def describe_evaluation(results: Results, path: Path) -> str:
@@ -141,7 +146,7 @@ def describe_run(run: Run) -> str:
         "",
         title,
         "",
-        describe_scores(run.scores),
+        describe_scores(run.tested_scores()),
         "",
         *(f"Caution: {text}" for text in run.info["caveats"]),
     ]

@@ -13,9 +13,27 @@ from saad_dl.smoothing.hmm import checked_emission
 
 
 def gain_chain(log_emission: ArrayLike, n_levels: int = 12) -> np.ndarray:
-    """Raise the gain of each window's winner by one of `n_levels` levels (Geirnaert et al. 2020).
+    """Raise the gain of each window's winner by one level. Causal.
 
     The other talkers share the same fall, and gains stay between 0 and 1.
+
+    Parameters
+    ----------
+    log_emission : (..., n_windows, n_states)
+        Each window's log-likelihood under each talker, up to a constant per window. Leading axes hold
+        independent sequences of adjacent windows.
+    n_levels
+        The number of levels from no gain to full gain.
+
+    Returns
+    -------
+    (..., n_windows, n_states)
+        Gains that sum to 1 over states; the largest is the decision.
+
+    References
+    ----------
+    Geirnaert, Francart and Bertrand (2020), An interpretable performance metric for auditory attention decoding
+    algorithms in a context of neuro-steered gain control, IEEE Trans. Neural Syst. Rehabil. Eng. 28.
     """
     check_number("n_levels", n_levels, 2, whole=True)
     values = checked_emission(log_emission)
@@ -23,20 +41,55 @@ def gain_chain(log_emission: ArrayLike, n_levels: int = 12) -> np.ndarray:
 
 
 def scaled_gain(log_emission: ArrayLike, step: float = 0.25) -> np.ndarray:
-    """The gain chain with steps in proportion to the decoder's confidence (after Heintz et al. 2024).
+    """The gain chain with steps in proportion to the decoder's confidence. Causal.
 
-    A certain decision moves the gain by `step`, and an even one leaves it.
+    Parameters
+    ----------
+    log_emission : (..., n_windows, n_states)
+        Each window's log-likelihood under each talker, up to a constant per window. Leading axes hold
+        independent sequences of adjacent windows.
+    step
+        How far a certain decision moves the gain, of the range 0 to 1. An even one leaves it.
+
+    Returns
+    -------
+    (..., n_windows, n_states)
+        Gains that sum to 1 over states; the largest is the decision.
+
+    References
+    ----------
+    Heintz et al. (2024), Probabilistic gain control in a multi-speaker setting using EEG-based auditory attention
+    decoding, EUSIPCO.
     """
     check_number("step", step, 1e-6, 1)
     return _walk(softmax(checked_emission(log_emission)), step)
 
 
 def state_space(log_emission: ArrayLike, memory: float = 0.95, variance: float = 0.2) -> np.ndarray:
-    """Track attention's log-odds as an autoregressive state (after Miran et al. 2018).
+    """Track attention's log-odds as an autoregressive state. Causal.
 
-    The log-odds shrink by `memory` and gain noise of `variance` at each window. The emission gives the
-    expected attended talker, and one Newton step updates the state. The original also re-estimates the
-    variance and the emissions in a sliding window, and looks a little ahead; here both are fixed.
+    The emission gives the expected attended talker, and one Newton step updates the state. The original also
+    re-estimates the variance and the emissions in a sliding window, and looks a little ahead; here both are fixed.
+
+    Parameters
+    ----------
+    log_emission : (..., n_windows, n_states)
+        Each window's log-likelihood under each talker, up to a constant per window. Leading axes hold
+        independent sequences of adjacent windows.
+    memory
+        The factor by which the log-odds shrink at each window, from 0 to 1.
+    variance
+        That of the noise which they gain at each window.
+
+    Returns
+    -------
+    (..., n_windows, n_states)
+        Probabilities that sum to 1 over states; the largest is the decision.
+
+    References
+    ----------
+    Miran et al. (2018), Real-time tracking of selective auditory attention from M/EEG: a Bayesian filtering
+    approach, Frontiers in Neuroscience 12.
     """
     check_number("memory", memory, 0, 1)
     check_number("variance", variance, 1e-9)

@@ -21,26 +21,76 @@ from saad_dl.smoothing.scan import (
 
 
 def forward(log_emission: ArrayLike, p_switch: float) -> np.ndarray:
-    """The probability of each state given the windows so far. Causal.
+    """The probability of each talker given the windows so far. Causal.
 
-    `log_emission` and the result are `(..., n_windows, n_states)`.
+    Parameters
+    ----------
+    log_emission : (..., n_windows, n_states)
+        Each window's log-likelihood under each talker, up to a constant per window. Leading axes hold
+        independent sequences of adjacent windows.
+    p_switch
+        The probability per window of moving to each other talker.
+
+    Returns
+    -------
+    (..., n_windows, n_states)
+        Probabilities that sum to 1 over states.
+
+    References
+    ----------
+    Heintz, Francart and Bertrand, Post-processing of EEG-based auditory attention decoding decisions via hidden
+    Markov models, section II-B.
     """
     return _posterior(checked_emission(log_emission), p_switch, use_future=False)
 
 
 def forward_backward(log_emission: ArrayLike, p_switch: float) -> np.ndarray:
-    """The probability of each state given the whole sequence. Uses future windows.
+    """The probability of each talker given the whole sequence. Uses future windows.
 
-    `log_emission` and the result are `(..., n_windows, n_states)`.
+    Parameters
+    ----------
+    log_emission : (..., n_windows, n_states)
+        Each window's log-likelihood under each talker, up to a constant per window. Leading axes hold
+        independent sequences of adjacent windows.
+    p_switch
+        The probability per window of moving to each other talker.
+
+    Returns
+    -------
+    (..., n_windows, n_states)
+        Probabilities that sum to 1 over states.
+
+    References
+    ----------
+    Heintz, Francart and Bertrand, Post-processing of EEG-based auditory attention decoding decisions via hidden
+    Markov models, section II-C.
     """
     return _posterior(checked_emission(log_emission), p_switch, use_future=True)
 
 
 @np.errstate(divide="ignore", invalid="ignore")
 def viterbi(log_emission: ArrayLike, p_switch: float) -> np.ndarray:
-    """The most probable path `(..., n_windows)` for `log_emission (..., n_windows, n_states)`.
+    """The most probable sequence of talkers. Uses future windows.
 
-    Uses future windows. Unlike the paper's listing, the first window's emission counts.
+    Unlike in the paper's listing, the first window's emission counts.
+
+    Parameters
+    ----------
+    log_emission : (..., n_windows, n_states)
+        Each window's log-likelihood under each talker, up to a constant per window. Leading axes hold
+        independent sequences of adjacent windows.
+    p_switch
+        The probability per window of moving to each other talker.
+
+    Returns
+    -------
+    (..., n_windows) int
+        The state of each window.
+
+    References
+    ----------
+    Heintz, Francart and Bertrand, Post-processing of EEG-based auditory attention decoding decisions via hidden
+    Markov models, section II-D.
     """
     values = checked_emission(log_emission)
     *_, n_windows, n_states = values.shape
@@ -66,7 +116,20 @@ def viterbi(log_emission: ArrayLike, p_switch: float) -> np.ndarray:
 
 
 class ForwardFilter:
-    """`forward`, one window at a time and in constant memory."""
+    """`forward`, one window at a time and in constant memory.
+
+    Parameters
+    ----------
+    n_states
+        The number of talkers.
+    p_switch
+        The probability per window of moving to each other talker.
+
+    References
+    ----------
+    Heintz, Francart and Bertrand, Post-processing of EEG-based auditory attention decoding decisions via hidden
+    Markov models, section II-B.
+    """
 
     def __init__(self, n_states: int, p_switch: float) -> None:
         check_number("n_states", n_states, 1, whole=True)
@@ -80,7 +143,18 @@ class ForwardFilter:
         self._log_prior = np.zeros(self.n_states)
 
     def update(self, log_emission: ArrayLike) -> np.ndarray:
-        """Take one window's `log_emission (n_states,)` and return the probabilities `(n_states,)`."""
+        """Take in the next window.
+
+        Parameters
+        ----------
+        log_emission : (n_states,)
+            Its log-likelihood under each talker, up to a constant.
+
+        Returns
+        -------
+        (n_states,)
+            The probability of each talker given the windows so far.
+        """
         if np.shape(log_emission) != (self.n_states,):
             raise UserError(f"log_emission has shape {np.shape(log_emission)}; give ({self.n_states},).")
         belief = self._log_prior + _relative_blocks(checked_emission(np.reshape(log_emission, (1, -1)))).ravel()

@@ -9,6 +9,7 @@ from saad_dl.analysis.results import ModelInfo
 from saad_dl.analysis.tables import read_table
 from saad_dl.errors import UserError
 from saad_dl.evaluation.foreign import read_predictions
+from saad_dl.metrics import mesd
 from saad_dl.report.page import write_results
 from saad_dl.smoothing import FisherEmission, forward
 from tests.prediction_tables import make_predictions
@@ -111,10 +112,10 @@ def test_a_subject_at_chance_stays_with_an_infinite_mesd(tmp_path):
     table.loc[table["subject"] == "007", "predicted"] = "left"
     results = analyse(table, [ModelInfo("m")])
     write_results(results, tmp_path, report=False)
-    mesd = read_table(tmp_path / "mesd.csv").set_index("subject")
-    assert mesd.loc["007", "mesd_s"] == np.inf
-    assert "50%" in mesd.loc["007", "note"]
-    assert results.mesd_summary["median_s"].item() == mesd["mesd_s"].drop("007").max()
+    found = read_table(tmp_path / "mesd.csv").set_index("subject")
+    assert found.loc["007", "mesd_s"] == np.inf
+    assert "50%" in found.loc["007", "note"]
+    assert results.mesd_summary["median_s"].item() == found["mesd_s"].drop("007").max()
 
 
 def test_conditions_and_window_length_get_mixed_models():
@@ -219,3 +220,14 @@ def test_one_subject_gets_an_interval_over_trials():
     (row,) = results.summary.itertuples()
     assert 0.5 < row.ci_low < row.accuracy < row.ci_high < 1
     assert "over trials" in results.finding and "(p = " in results.finding
+
+
+def test_mesd_by_condition_and_by_class_is_that_of_each_groups_accuracies():
+    table = make_predictions(n_subjects=1, window_s=(1, 2), classes=("a", "b", "c"), n_trials=3, lead=1.5)
+    table = table.assign(condition="pair " + table["trial"], right=table["label"] == table["predicted"])
+    found = analyse(table, [ModelInfo("m")], analyses=["mesd_by_condition", "mesd_by_class"]).mesd_by_group
+    groups = {"pair 1": table["trial"] == "1", "b": table["label"] == "b", "all classes": table["label"].notna()}
+    for group, rows in groups.items():
+        expected = mesd([1, 2], table[rows].groupby("window_s")["right"].mean(), warn=False).mesd_s
+        assert found.set_index("group")["mesd_s"][group] == pytest.approx(expected)
+    assert len(found) == 3 + 3 + 1

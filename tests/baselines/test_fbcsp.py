@@ -97,6 +97,7 @@ def test_kmeans_is_held_to_the_975th_percentile(tmp_path):
 
     scores = small_run(tmp_path, settings={"model.classifier": "kmeans"}).scores
     assert scores["binomial_level"].item() == pytest.approx(binom.ppf(0.975, 56, 0.5) / 56)
+    assert scores["p_value"].item() == scores["significance_level"].item() == 1
 
 
 def test_filters_are_fitted_once_per_fold_and_sums_once_per_segment(tmp_path, monkeypatch):

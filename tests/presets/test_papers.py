@@ -119,11 +119,15 @@ def test_geirnaert_runs_small():
     parts = results_of(f"{line} window_s=1 split.n_folds=2 experiment.only=[{','.join(only)}]")
     assert models_of(parts) == set(only)
     assert set(parts["angles"].conditions["condition"]) == {"-90/+90", "+30/+90", "-90/-30", "-5/+5"}
+    groups = parts["angles"].mesd_by_group.groupby("model")["group"].agg(set)
+    assert groups["outermost"] > {"-90/+90", "-5/+5"} and groups["three_domains"] > {"all classes", "front"}
+    assert all(results.level == "binomial" for results in parts.values())
 
     (short,) = results_of(f"{line} split.n_folds=2 experiment.only=short_ear").values()
     assert short.scores["n_windows"].max() == 8 * 8 * 64
 
-    (patterns,) = results_of(f"{line} experiment.only=patterns").values()
+    patterns, filters = results_of(f"{line} experiment.only=[patterns,filters]").values()
+    assert filters.scalp_maps["map"][filters.scalp_maps["map"].str.startswith("CSP filter")].nunique() == 6
     assert set(patterns.scalp_maps["map"]) == {f"CSP pattern, {side}, 12-30 Hz" for side in ("left", "right")}
 
     only = "experiment.only=[beta_ica,beta_central]"
@@ -136,6 +140,7 @@ def test_geirnaert_runs_small():
 def test_rotaru_runs_small():
     parts = results_of(f"experiment=rotaru {TINY} window_s=1 split.n_folds=2 split.repeats=1")
     assert len(models_of(parts)) == 11
+    assert parts["switch"].csp_output["condition"].nunique() == 4
     assert all(results.conditions["condition"].nunique() == 4 for results in parts.values())
     assert any("test labels" in text for text in parts["across_trials"].model("trials_kmeans").caveats)
 
@@ -144,6 +149,9 @@ def test_heintz_runs_small():
     parts = results_of(f"experiment=heintz {TINY} data.trial_s=60 split.n_folds=2 preprocess.sfreq=20")
     assert parts["smoothers"].smoothing["smoother"].nunique() == 7
     assert parts["windows"].smoothing["window_s"].nunique() == 7
+    lags = parts["independence"].lags.groupby(["lag_s", "model"])["autocorrelation"].mean()
+    assert lags.index.levels[0].tolist() == list(range(1, 21))
+    assert lags[5, "csp"] > 0.1 > max(lags[5, "cca"], lags[5, "least_squares"])
     assert set(parts["sweeps"].smoothing["varied"].dropna()) == {
         "p_switch",
         "switch_every_s",

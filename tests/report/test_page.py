@@ -14,6 +14,7 @@ from saad_dl.analysis.results import ModelInfo
 from saad_dl.report.accuracy_figures import by_subject, by_window
 from saad_dl.report.feature_figures import project, scalp_maps
 from saad_dl.report.page import write_results
+from saad_dl.report.smoothing_figures import lags
 from tests.prediction_tables import make_predictions
 
 ODD = r"_<script>x</script> $\a$ 5% | =&模"
@@ -108,6 +109,23 @@ def test_the_page_opens_alone_in_chromium(folder, tmp_path, width):
 def test_figures_draw_the_tables_values(results):
     lines = by_window(results).figure.axes[0].lines
     np.testing.assert_allclose(lines[0].get_ydata(), 100 * results.summary.query("model == 'cnn'")["accuracy"])
+
+
+@pytest.mark.parametrize(("level", "column"), [("permutation", "significance_level"), ("binomial", "binomial_level")])
+def test_figures_draw_the_chosen_level_and_name_it(level, column):
+    table = make_predictions(window_s=(1, 2), n_trials=8, duration_s=20)
+    results = analyse(table, [ModelInfo("m")], level=level)
+    drawn = by_window(results)
+    np.testing.assert_allclose(drawn.figure.axes[0].lines[-1].get_ydata(), 100 * results.summary[column])
+    assert column.replace("_", " ") in drawn.caption and column.replace("_", " ") in by_subject(results).caption
+    assert any("binomial level, as the paper does" in note for note in results.notes) == (level == "binomial")
+
+
+def test_the_first_lag_is_the_autocorrelation_of_the_tables():
+    results = analyse(make_predictions(), [ModelInfo("m")], analyses=["lags"])
+    curve = lags(results).figure.axes[0].lines[-1]
+    assert list(curve.get_xdata()) == list(range(1, 21))
+    assert curve.get_ydata()[0] == pytest.approx(results.autocorrelation["autocorrelation"].mean())
 
 
 def test_models_on_other_folds_are_not_joined():

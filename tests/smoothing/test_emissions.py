@@ -50,3 +50,11 @@ def test_autocorrelation_ignores_the_difference_between_states(r):
 
 def test_only_positive_autocorrelation_tempers():
     assert [independent_share(r) for r in (np.nan, -0.3, 0.6)] == pytest.approx([1, 1, 0.25])
+
+
+@pytest.mark.parametrize("lag", [2, 7])
+def test_autocorrelation_at_a_longer_lag_crosses_no_switch(lag):
+    state = np.arange(40_000) // 50 % 2
+    score = lfilter([1], [1, -0.9], np.random.default_rng(0).normal(size=40_000)) + 50 * state
+    assert lag1_autocorrelation(score, state, lag=lag) == pytest.approx(0.9**lag, abs=0.02)
+    assert np.isnan(lag1_autocorrelation(score, state, lag=50))

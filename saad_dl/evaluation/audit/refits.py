@@ -1,7 +1,7 @@
 """A run fitted again with one thing changed. Each refit is an ordinary run folder, and so resumes."""
 
 import logging
-from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from contextlib import contextmanager
 from functools import cached_property
 from itertools import pairwise
@@ -32,11 +32,6 @@ _PROBE_KEYS = ("channels", "window_s")
 _PROBED = {"test_fraction": 0.4, "val_fraction": 0, "order": "random"}
 
 
-def audited_window(lengths_s: Iterable[float]) -> float:
-    """The window length nearest to 1 s."""
-    return nearest_to_one_second(lengths_s)
-
-
 @contextmanager
 def _quiet() -> Iterator[None]:
     """A refit's warnings repeat the run's, or are about a leak that the audit makes on purpose."""
@@ -58,7 +53,7 @@ class Refits:
 
     def __init__(self, run: Run, trials: Sequence[Trial], folder: Path, defaults: Settings) -> None:
         self.run, self.trials, self.folder, self.defaults = run, trials, folder, defaults
-        self.window_s = audited_window(job.window_s for job in run.decoder_files)
+        self.window_s = nearest_to_one_second(job.window_s for job in run.decoder_files)
         self.seed = min(job.seed for job in run.decoder_files)
         self.jobs = [job for job in run.decoder_files if (job.window_s, job.seed) == (self.window_s, self.seed)]
         self.shares_trials = bool(run.info["shares_trials"])

@@ -13,7 +13,7 @@ from saad_dl.runs.folder import read_json
 from saad_dl.runs.plan import slug
 
 CURVE_MEASURES = ("train_loss", "val_loss", "val_accuracy")
-_SCORES = ("accuracy", "balanced_accuracy", "ci_low", "ci_high", "significance_level")
+_SCORES = ("accuracy", "balanced_accuracy", "ci_low", "ci_high", "significance_level", "binomial_level")
 #: The column that is the x axis of each family of rows.
 AXES = {"fit": "epoch", "curves": "epoch", "by_window": "window_s"}
 
