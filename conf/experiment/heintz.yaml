@@ -21,6 +21,7 @@ experiment:
       title: how long scores stay correlated
       variants: [least_squares, cca, csp]
       evaluate: analyses=[lags]
+      ignores: [preprocess.sfreq]  # CSP needs the beta band
     smoothers:
       title: the smoothers side by side
       variants: [cca]

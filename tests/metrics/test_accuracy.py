@@ -1,8 +1,10 @@
+import mne
 import numpy as np
 import pandas as pd
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy.signal import periodogram
 from scipy.stats import binom, ttest_1samp
 from sklearn.metrics import balanced_accuracy_score
 
@@ -136,3 +138,42 @@ def test_one_subjects_interval_is_the_t_interval_over_trials():
 @pytest.mark.parametrize(("lengths", "nearest"), [([0.25, 2], 2), ([2, 0.5], 0.5), ([0.1, 5, 10], 5), ([10, 0.1], 0.1)])
 def test_nearness_to_one_second_is_a_ratio(lengths, nearest):
     assert nearest_to_one_second(lengths) == nearest
+
+
+def band_powers(folder):
+    """A subject's six runs as 24 trials of 30 windows: (24, 30, n_features)."""
+    runs = [
+        mne.io.read_raw_edf(path, verbose="error").get_data()[::4, : 120 * 160] for path in sorted(folder.glob("*.edf"))
+    ]
+    power = periodogram(np.hstack(runs).reshape(16, 24, 30, 160), 160, "hann")[1]
+    features = np.log(np.add.reduceat(power, [1, 4, 8, 13, 30], axis=-1)[..., :4]).transpose(1, 2, 0, 3)
+    return (features - features.mean(axis=(0, 1))).reshape(24, 30, -1)
+
+
+def cross_validated(features, labels, subject, rng):
+    """A ridge classifier's decisions in four balanced folds, dealt at random as leave_trial_out deals them."""
+    fold, decided = np.argsort(np.lexsort((rng.random(24), labels))) % 4, np.zeros((24, 30), int)
+    for number in range(4):
+        train = features[fold != number].reshape(-1, features.shape[-1])
+        mean, targets = train.mean(axis=0), np.repeat(2 * labels[fold != number] - 1, 30)
+        weights = np.linalg.solve(np.cov(train.T) + 0.05 * np.eye(len(mean)), (train - mean).T @ targets)
+        decided[fold == number] = (features[fold == number] - mean) @ weights > 0
+    trial = np.repeat(np.arange(24), 30)
+    return windows(labels[trial], decided.ravel(), subject=subject, trial=trial, fold=fold[trial])
+
+
+@pytest.mark.slow
+def test_random_labels_on_real_eeg_are_seldom_significant_and_a_planted_effect_is(real_data):
+    rng, null, planted = np.random.default_rng(0), [], []
+    for folder in sorted((real_data / "eegmmidb").glob("S*")):
+        features = band_powers(folder)
+        for draw in range(30):
+            labels = rng.permutation(np.arange(24) % 2)
+            null.append(cross_validated(features, labels, f"{folder.name} {draw}", rng))
+        # Alpha power at four electrodes, doubled for one class.
+        effect = np.log(2) * labels[:, None, None] * np.isin(np.arange(64), [2, 6, 10, 14])
+        planted.append(cross_validated(features + effect, labels, folder.name, rng))
+    scores = score_table(pd.concat(null))
+    assert (scores["accuracy"] > scores["binomial_level"]).mean() > 0.2
+    assert (scores["accuracy"] > scores["significance_level"]).mean() == (scores["p_value"] <= 0.05).mean() <= 0.07
+    assert (score_table(pd.concat(planted))["p_value"] <= 0.05).sum() >= 4
