@@ -120,10 +120,11 @@ def derive(
     return Derivation(channels, (names,), (electrodes,), eog) if electrodes else Derivation(channels, eog=eog)
 
 
-def reference_caveats(trials: Sequence[Trial], reference: str) -> list[str]:
+def reference_caveats(trials: Sequence[Trial], select: str | Sequence[str], reference: str) -> list[str]:
     """What a reader must know where each subject has a decoder of their own, and only some have mastoids."""
     lacking = {trial.subject for trial in trials if len(trial.ch_names("mastoid")) < 2}
-    if reference != "mastoids" or not lacking or lacking == {trial.subject for trial in trials}:
+    is_used = reference == "mastoids" and select not in ("ear", "eog", "frontal")
+    if not is_used or not lacking or lacking == {trial.subject for trial in trials}:
         return []
     return [
         f"Subjects differ in their reference: {listed(lacking)} without mastoids got the average, the others "

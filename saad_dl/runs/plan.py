@@ -205,7 +205,11 @@ class Plan:
             *split_caveats(self.folds, self.trials),
             *self._speech_caveats,
             *self.preprocessing.caveats(),
-            *([] if self.pooled else reference_caveats(self.trials, self.preprocessing.reference)),
+            *(
+                []
+                if self.pooled
+                else reference_caveats(self.trials, self.config.channels, self.preprocessing.reference)
+            ),
             *alignment_caveats(self.preprocessing, self.folds),
             *self.decoder.caveats(),
             *(

@@ -35,8 +35,8 @@ def test_a_run_says_when_only_some_subjects_have_mastoids():
     trials = [replace(t, channels=t.channels + mastoids * (t.subject == "S1")) for t in small_trials(n_subjects=2)]
     settings = {"preprocess.reference": "mastoids"}
     assert "S2 without mastoids" in " ".join(plan_of("fbcsp", trials, **settings).caveats())
-    for plan in (plan_of("fbcsp", trials), plan_of("fbcsp", trials, pool_subjects=True, **settings)):
-        assert "mastoids" not in " ".join(plan.caveats())
+    for other in ({"preprocess.reference": "average"}, {"pool_subjects": True}, {"channels": "ear"}):
+        assert "mastoids" not in " ".join(plan_of("fbcsp", trials, **settings | other).caveats())
 
 
 def test_channels_near_the_ears_need_a_montage():
