@@ -8,14 +8,20 @@ runs are kept in `--folder`, so the same command resumes; use a new folder after
 
 import argparse
 import logging
+from collections import defaultdict
+from itertools import product
 from pathlib import Path
 
 import pandas as pd
 
 import saad_dl
 from saad_dl.errors import check_choice
+from saad_dl.evaluation.rescoring import signals_for
 from saad_dl.metrics import mean_interval
+from saad_dl.runs.finished import Run
 from saad_dl.runs.terminal import text_table
+from saad_dl.splits.fold import whole
+from saad_dl.splits.groups import by_subject
 
 TUNED_ON = ["S001", "S002", "S004", "S005", "S007", "S009", "S011", "S012"]
 CONFIRMED_ON = ["S003", "S006", "S010", "S014"]
@@ -27,7 +33,7 @@ CASES = {
     "pooled_csp": ("pooled_csp", _SEEN | {"seeds": 3}),
     "pooled_csp-shared": ("pooled_csp", _SEEN | {"model.own_weight": 0}),
     "csp_net": ("csp_net", _SEEN),
-    "csp_net-solved": ("csp_net", _SEEN | {"model.mode": "solved"}),
+    "csp_net-solved": ("csp_net", _SEEN | {"model.mode": "solved", "trainer.max_epochs": 5}),
     **{name: (name, _SEEN) for name in ("cnn", "ssf_cnn", "eegnet", "swim_cnn", "listennet", "darnet", "dbpnet")},
     "unseen-pooled_csp": ("pooled_csp", _UNSEEN),
     "unseen-fbcsp": ("fbcsp", _UNSEEN),
@@ -35,14 +41,33 @@ CASES = {
 }
 
 
-def accuracies(case: str, root: Path, folder: Path) -> pd.Series:
-    """Each subject's accuracy on 1 s windows in percent, averaged over seeds."""
+def run_of(case: str, root: Path, folder: Path) -> Run:
+    """The case's run, on 1 s windows."""
     model, settings = CASES[case]
     data = {"root": str(root), "events": {"T1": "left", "T2": "right"}, "subjects": sorted(TUNED_ON + CONFIRMED_ON)}
     changes = {f"data.{key}": value for key, value in data.items()} | settings | {"report": False}
-    run = saad_dl.train(model, "recordings", changes.pop("split"), settings=changes, output_dir=folder / case)
-    rows = run.predictions
+    return saad_dl.train(model, "recordings", changes.pop("split"), settings=changes, output_dir=folder / case)
+
+
+def accuracies(rows: pd.DataFrame) -> pd.Series:
+    """Each subject's accuracy in percent, averaged over seeds."""
     return 100 * (rows["label"] == rows["predicted"]).groupby(rows["subject"]).mean()
+
+
+def calibration_table(run: Run) -> str:
+    """Each unseen subject's decoder, calibrated on the start of their first two recordings and scored on the rest."""
+    trials, tables = by_subject(run.load_trials()), defaultdict(list)
+    for number, fold in enumerate(run.folds):
+        (subject,), source = fold.unseen(), saad_dl.load_decoder(run, fold=number)
+        first, later = trials[subject][:2], trials[subject][2:]
+        spans = [whole(trial, "test") for trial in later]
+        for kind, seconds in product(("unlabelled", "labelled"), (10, 60, 110)):
+            decoder = source.calibrate(first, calibration_s=seconds, calibration=kind, subject=subject)
+            fitted, identity = decoder.member(decoder.jobs[0]), {"model": kind, "fold": number, "seed": 0}
+            data = signals_for(fitted, spans, later)
+            tables[kind, seconds].append(data.score(fitted.decoder, "test", source.classes, **identity))
+    rows = [[*key, f"{accuracies(pd.concat(own, ignore_index=True)).mean():.1f}"] for key, own in tables.items()]
+    return text_table(["calibration", "seconds", "all 12"], rows)
 
 
 def main() -> None:
@@ -50,12 +75,14 @@ def main() -> None:
     parser.add_argument("root", type=Path)
     parser.add_argument("cases", nargs="*", help=f"any of {', '.join(CASES)}; all by default")
     parser.add_argument("--folder", type=Path, default=Path("outputs/accuracy"))
+    parser.add_argument("--calibration", action="store_true", help="also print accuracy against calibration time")
     arguments = parser.parse_args()
     for case in arguments.cases:
         check_choice("case", case, CASES)
     logging.getLogger("saad_dl").setLevel(logging.ERROR)
     cases = dict.fromkeys(["fbcsp", "riemann", *(arguments.cases or CASES)])
-    scores = {case: accuracies(case, arguments.root, arguments.folder) for case in cases}
+    runs = {case: run_of(case, arguments.root, arguments.folder) for case in cases}
+    scores = {case: accuracies(run.predictions) for case, run in runs.items()}
     rows = [
         [
             case,
@@ -68,6 +95,8 @@ def main() -> None:
         for case, own in scores.items()
     ]
     print(text_table(["case", "all 12", "8 tuned on", "other 4", "against fbcsp", "against riemann"], rows))
+    if arguments.calibration:
+        print(calibration_table(run_of("unseen-pooled_csp", arguments.root, arguments.folder)))
 
 
 if __name__ == "__main__":
