@@ -143,7 +143,8 @@ def has_finite_gradients(settings: Settings) -> None:
         return
     from pytorch_lightning.callbacks import LambdaCallback
 
-    (module, data), finite = module_and_data(fit.plan, fit.fold), {}
+    module, data = module_and_data(fit.plan, fit.fold)
+    finite: dict[str, bool] = {}
 
     def look(*_: Any) -> None:
         # With several optimisers, each backward pass serves some of the parameters.
@@ -212,7 +213,7 @@ def _plain_trainers(data: Any) -> Iterator[Callable[..., Any]]:
     from saad_dl.training.fit import quiet_lightning
 
     data.batch_size = min(data.batch_size, 8)
-    silent = {"enable_progress_bar": False, "enable_model_summary": False, "num_sanity_val_steps": 0}
+    silent: dict[str, Any] = {"enable_progress_bar": False, "enable_model_summary": False, "num_sanity_val_steps": 0}
     with tempfile.TemporaryDirectory() as folder, quiet_lightning(), torch.random.fork_rng(devices=[]):
         yield partial(pl.Trainer, accelerator="cpu", logger=CSVLogger(folder), limit_train_batches=2, **silent)
 

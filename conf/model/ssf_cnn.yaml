@@ -15,6 +15,7 @@ model:
   l2: 0.01
   lr: 3.0e-4
   lr_decay: 1.0e-3
+  weight_decay: null  # on all weights; the paper has none
   batch_size: 32
   patience: 4
 trainer:

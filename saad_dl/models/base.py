@@ -92,7 +92,7 @@ class Network(ReleasedNames, pl.LightningModule):
         n_outputs: int,
         sfreq: float,
         lr: float = 1e-3,
-        weight_decay: float = 0.0,
+        weight_decay: float | None = 0.0,
         batch_size: int = 32,
         patience: int | None = 10,
         keep_best: str = "loss",
@@ -102,6 +102,7 @@ class Network(ReleasedNames, pl.LightningModule):
         super().__init__()
         self._save_arguments()
         check_number("model.lr", lr)
+        weight_decay = 0.0 if weight_decay is None else weight_decay
         check_number("model.weight_decay", weight_decay)
         check_number("model.batch_size", batch_size, 1, whole=True)
         if patience is not None:
@@ -128,15 +129,15 @@ class Network(ReleasedNames, pl.LightningModule):
 
     # What a network defines
 
-    def forward(self, windows: Tensor, **extras: Tensor) -> Tensor:
+    def forward(self, windows: Tensor, *more: Any, **extras: Any) -> Tensor:
         """Logits (n_windows, n_outputs)."""
-        return self.classify(self.encode(windows), **extras)
+        return self.classify(self.encode(windows), *more, **extras)
 
     def encode(self, windows: Tensor) -> Tensor:
         """A transformation without parameters; `train.py` applies it once per window, not once per epoch."""
         return windows
 
-    def classify(self, encoded: Tensor) -> Tensor:
+    def classify(self, encoded: Tensor, *more: Any, **extras: Any) -> Tensor:
         """Logits (n_windows, n_outputs) from what `encode` gives."""
         raise NotImplementedError(f"{type(self).__name__} must define forward or classify.")
 

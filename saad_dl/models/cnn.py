@@ -71,7 +71,7 @@ class CNN(Network):
             weight.copy_(torch.randn(weight.shape) * (init_std or weight[0].numel() ** -0.5))
             nn.init.zeros_(layer.bias)
 
-    def forward(self, windows: Tensor) -> Tensor:  # type: ignore[override]
+    def forward(self, windows: Tensor) -> Tensor:
         """Logits (n_windows, n_outputs) of windows (n_windows, n_chans, n_times)."""
         return self.classify(self.encode(windows))
 

@@ -31,7 +31,7 @@ def build_scheduler(
     `total_steps`, for half and three quarters of it in `milestones`, and for the optimiser's rate in `max_lr`.
     """
     scheduler_class, arguments = _class_and_arguments("scheduler", config, LRScheduler)
-    when = {key: arguments.pop(key) for key in ("interval", "frequency", "monitor") if key in arguments}
+    when: dict[str, Any] = {key: arguments.pop(key) for key in ("interval", "frequency", "monitor") if key in arguments}
     check_choice("scheduler.interval", when.setdefault("interval", "epoch"), ["epoch", "step"])
     if issubclass(scheduler_class, ReduceLROnPlateau):
         when.setdefault("monitor", "val_loss")

@@ -6,6 +6,7 @@ to read or write a network.
 
 import importlib
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 from torch import Tensor
@@ -29,6 +30,10 @@ def _stacked(name: str, value: Tensor) -> Tensor:
     return value[None, :, None] if name in ("hidden_bias", "output_bias") else value[None]
 
 
+def _cnn_parameter(name: str, network: Any) -> Tensor:
+    return _stacked(name, network.get_parameter(CNN_PARAMETERS[name]))
+
+
 class ReleasedNames:
     """A network as a stack of one member."""
 
@@ -43,11 +48,7 @@ class ReleasedNames:
                 if not name.startswith("__"):
                     setattr(cls, name, value)
             for name in CNN_PARAMETERS:
-                setattr(
-                    cls,
-                    name,
-                    property(lambda self, name=name: _stacked(name, self.get_parameter(CNN_PARAMETERS[name]))),
-                )
+                setattr(cls, name, property(partial(_cnn_parameter, name)))
         elif "member_logits" in vars(cls) and "training_loss" not in vars(cls):
             cls.training_loss = _loss_with_labels  # type: ignore[attr-defined]
 

@@ -44,7 +44,7 @@ def _read(windows: Windows, network: Network) -> Tensor:
     if not network.needs_speech:
         return torch.from_numpy(eeg)
     speech = [
-        padded(windows.pieces[number].signal.speech, start - before, start - before + eeg.shape[2])  # type: ignore[arg-type]
+        padded(windows.pieces[number].signal.speech, start - before, start - before + eeg.shape[2])
         for number, start in zip(windows.piece, windows.start, strict=True)
     ]
     return torch.from_numpy(np.concatenate([eeg, np.array(speech, np.float32)], axis=1))
@@ -192,7 +192,7 @@ class _Rows(Sequence):
     def __len__(self) -> int:
         return len(self.batch[1])
 
-    def __getitem__(self, row: Any) -> tuple[Tensor, Tensor]:  # type: ignore[override]
+    def __getitem__(self, row: Any) -> tuple[Tensor, Tensor]:
         return self.batch[0][row], self.batch[1][row]
 
 
@@ -268,6 +268,12 @@ class WindowDataModule(pl.LightningDataModule):
         #: Whether batches are gathered on the trainer's device, and whether they are encoded already.
         self.on_device = self.encodes = False
         self._datasets: list[WindowDataset] = []
+
+    def setup(self, stage: str) -> None:
+        # The network would see to this itself, unless a subclass has a `setup` of its own.
+        running = self.trainer.lightning_module if self.trainer else None
+        if stage == "fit" and isinstance(running, Network) and not running.is_prepared:
+            running.start_from(self.train, self.class_counts())
 
     def train_dataloader(self) -> DataLoader:
         dataset = self._dataset(self.train, self.augmentations)

@@ -125,15 +125,38 @@ def _as_list(value: Any) -> list[Any]:
     return list(value) if isinstance(value, list | tuple) else [] if value is None else [value]
 
 
-class LastEpoch(pl.Callback):
-    """Saves a checkpoint after an epoch, unless the last save was less than `every_s` ago."""
+class LastEpoch(Checkpoint):
+    """Saves a checkpoint after an epoch, unless the last save was less than `every_s` ago.
+
+    As a `Checkpoint` it is called after the module's own hook and after `EarlyStopping`, and so saves their state.
+    """
 
     def __init__(self, path: Path, every_s: float) -> None:
         self.path, self.every_s, self._saved = path, every_s, time.monotonic()
+        # Lightning steps a plateau scheduler later still, so a resumed fit has to make up for that step.
+        self._owed: dict[int, float] = {}
+
+    def state_dict(self) -> dict[str, Any]:
+        return {"owed": self._owed}
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        self._owed = state_dict["owed"]
+
+    def on_train_start(self, trainer: pl.Trainer, network: pl.LightningModule) -> None:
+        for number, value in self._owed.items():
+            trainer.lr_scheduler_configs[number].scheduler.step(value)  # type: ignore[arg-type]
 
     def on_train_epoch_end(self, trainer: pl.Trainer, network: pl.LightningModule) -> None:
         due = time.monotonic() - self._saved >= self.every_s and not trainer.should_stop
         if trainer.strategy.broadcast(due):
+            self._owed = {
+                number: float(trainer.callback_metrics[config.monitor])
+                for number, config in enumerate(trainer.lr_scheduler_configs)
+                if config.reduce_on_plateau
+                and config.interval == "epoch"
+                and config.monitor in trainer.callback_metrics
+                if (trainer.current_epoch + 1) % config.frequency == 0
+            }
             # Lightning's own temporary file is in /tmp, from where the move to a shared disk is not atomic.
             unfinished = self.path.with_name(f".{self.path.name}.part")
             trainer.save_checkpoint(unfinished, weights_only=False)
@@ -187,8 +210,10 @@ def _fit(
     data.on_device, data.encodes = True, can_encode_once(network, context)
 
     best = BestEpoch(seeds, None, rank.report if rank else context.on_epoch, None if is_stacked else network)
-    saving = [LastEpoch(context.checkpoint, context.checkpoint_every_s)] if context.checkpoint else []
-    trainer = make_trainer(_with_callbacks(module, context, is_stacked), [_KeepSigterm(), best, *saving], rank)
+    trainer = make_trainer(_with_callbacks(module, context, is_stacked), [_KeepSigterm(), best], rank)
+    if context.checkpoint:
+        # Added now, as the constructor would take it for the user's checkpointing.
+        trainer.callbacks.append(LastEpoch(context.checkpoint, context.checkpoint_every_s))  # type: ignore[attr-defined]
     if trainer.strategy.root_device.type != "cpu":
         # The last fit's network is still reachable from its trainer's cycles.
         gc.collect()

@@ -64,13 +64,14 @@ def test_dropout_drops_its_share_evenly_and_keeps_the_mean():
 
 
 @pytest.mark.parametrize("fused", [True, False])
-def test_rmsprop_is_torchs_with_keras_decay(fused):
+@pytest.mark.parametrize("weight_decay", [0, 0.3])
+def test_rmsprop_is_torchs_with_keras_decay(fused, weight_decay):
     torch.manual_seed(0)
     start = torch.randn(50)
     ours, theirs = start.clone().requires_grad_(), start.clone().requires_grad_()
-    reference = torch.optim.RMSprop([theirs], 0.01, alpha=0.9, eps=1e-7)
+    reference = torch.optim.RMSprop([theirs], 0.01, alpha=0.9, eps=1e-7, weight_decay=weight_decay)
     schedule = torch.optim.lr_scheduler.LambdaLR(reference, lambda step: 1 / (1 + 0.1 * step))
-    optimizer = RMSprop([ours], 0.01, decay=0.1, fused=fused)
+    optimizer = RMSprop([ours], 0.01, decay=0.1, fused=fused, weight_decay=weight_decay)
     for _ in range(20):
         for parameter, each in ((ours, optimizer), (theirs, reference)):
             each.zero_grad()

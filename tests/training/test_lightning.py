@@ -112,6 +112,9 @@ class Flipped(CNN):
 
 
 class StepsOnWindows(SSFCNN):
+    def setup(self, stage):
+        self.stage = stage
+
     def training_step(self, batch, batch_idx):
         return functional.cross_entropy(self(batch[0]), batch[1])
 
@@ -127,6 +130,12 @@ def test_a_subclass_trains_the_function_that_it_predicts_with_and_is_told_its_pa
 def test_a_subclasss_own_step_gets_windows():
     plan, train, val, _ = fold_windows(StepsOnWindows, small_trials(), RELEASED[1][1])
     assert np.isfinite(plan.decoder.fit(train, val, 0, FitContext({"max_epochs": 1})).curve[0]["train_loss"])
+
+
+def test_a_subclasss_own_setup_does_not_keep_it_from_being_prepared():
+    module, data = build(StepsOnWindows, RELEASED[1][1])
+    pl.Trainer(max_epochs=0, **QUIET).fit(module, data)
+    assert module.stage == "fit" and module.spread != 1
 
 
 class Power(nn.Module):

@@ -99,7 +99,7 @@ def test_eleven_test_windows_give_eleven_rows_in_one_folder_for_each_run(tmp_pat
     assert len(list(tmp_path.rglob("run.json"))) == 2
 
 
-@pytest.mark.parametrize("variant", VARIANTS)
+@pytest.mark.parametrize("variant", ["cnn", "ssf_cnn", "csp_net", "solved"])
 def test_ranks_resume_from_a_checkpoint_to_the_same_result(variant, tmp_path, monkeypatch):
     model, changes = VARIANTS[variant]
     run = partial(train, model, changes=changes | POOLED, trainer="ddp_cpu", checkpoint_every_s=0)

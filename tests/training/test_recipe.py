@@ -2,7 +2,7 @@
 
 import json
 from dataclasses import replace
-from functools import partial
+from functools import cache, partial
 
 import numpy as np
 import pandas as pd
@@ -15,6 +15,7 @@ from saad_dl import UserError
 from saad_dl.api import training_settings
 from saad_dl.cli import train as cli_train
 from saad_dl.config.compose import choices
+from saad_dl.decoding import FitContext
 from saad_dl.runs.plan import make_plan
 from saad_dl.training.adapter import NetworkDecoder
 from tests.small import QUIET, SMALL_ARGUMENTS, fold_windows, small_run, small_trials
@@ -29,33 +30,46 @@ def plan_of(model, settings, trials=TRIALS):
     return make_plan(training_settings(model, "simulated", "leave_trial_out", settings), trials)
 
 
-def weights(model, settings, seed=0):
-    """After two short epochs, as one vector."""
-    quick = {"trainer.max_epochs": 2, "trainer.limit_train_batches": 2, "model.batch_size": 8}
-    plan, train, val, _ = fold_windows(model, TRIALS, quick | settings)
-    decoder = NetworkDecoder(plan.decoder.module_class, **{"keep_best": "last"} | plan.decoder.settings)
-    decoder.settings |= {} if "model.keep_best" in settings else {"keep_best": "last"}
-    state = decoder.fit(train, val, seed, plan.fit_context()).get_state()
+@cache
+def windows_for(model):
+    plan, train, val, _ = fold_windows(model, small_trials(n_subjects=2), VARIANTS[model][1] | {"train_overlap": 0.5})
+    return plan.decoder, train, val
+
+
+def state_after(model, changes, context, validates=False):
+    """The last weights of a short fit, as one vector."""
+    decoder, train, val = windows_for(model)
+    decoder = NetworkDecoder(
+        decoder.module_class, **decoder.settings | {"keep_best": "last", "batch_size": 4} | changes
+    )
+    limits = {"max_epochs": 3 if validates else 2, "limit_train_batches": 1, "limit_val_batches": int(validates)}
+    state = decoder.fit(train, val, 0, replace(context, trainer=limits)).get_state()
     return np.concatenate([array.ravel() for array in state.values()])
 
 
+def weights(settings):
+    plan = plan_of("cnn", settings)
+    changes = {key.partition(".")[2]: value for key, value in settings.items() if key.startswith("model.")}
+    return state_after("cnn", changes, plan.fit_context(), validates=True), plan.identity
+
+
 def differ(first, second):
-    return first.shape != second.shape or not np.allclose(first, second, rtol=0, atol=1e-7)
+    return first.shape != second.shape or not np.allclose(first, second, rtol=0, atol=1e-9)
 
 
 def test_each_choice_changes_the_weights_and_the_identity():
     # A rate that falls after the first epoch, and a plateau that is always there.
     base = {"model.milestones": [1]}
-    tuned = {"plateau": {"scheduler.patience": 0, "scheduler.threshold": 2}}
+    tuned = {"mirror": {"augment.mirror.p": 1}, "plateau": {"scheduler.patience": 0, "scheduler.threshold": 2}}
     chosen = [base] + [
         ({} if group == "scheduler" else base) | {group: name} | tuned.get(name, {})
         for group, name in GROUPS
         if (group, name) != ("augment", "none")
     ]
-    results = [weights("cnn", settings | {"trainer.max_epochs": 3}) for settings in chosen]
+    results, identities = zip(*map(weights, chosen), strict=True)
     for number, result in enumerate(results):
         assert all(differ(result, other) for other in results[:number]), chosen[number]
-    assert len({plan_of("cnn", settings).identity for settings in chosen}) == len(chosen)
+    assert len(set(identities)) == len(chosen)
 
 
 @pytest.mark.parametrize("model", NETWORKS)
@@ -69,23 +83,34 @@ def test_every_network_takes_the_groups(model):
     assert any(key.startswith("lr-SGD") for key in trainer.callback_metrics)
 
 
-#: Another value for each key; numbers that are not listed are doubled.
+#: Another value for a key. Other numbers are halved, or doubled if they are whole.
 OTHER = {
-    "cnn": {"init_std": 0.5, "momentum": 0.5, "milestones": [1]},
-    "ssf_cnn": {"band_hz": [9, 12], "log_power": False, "weight_decay": 0.1},
+    "init_std": 0.5,
+    "milestones": [1],
+    "band_hz": [9, 12],
+    "bands_hz": [[9, 12]],
+    "weight_decay": 0.5,
+    "mode": "solved",
+    "batch_size": 5,
+    "n_filters": 3,
 }
 #: These act on the choice of the epoch, which test_fitting.py checks.
 OF_STOPPING = ("patience", "keep_best")
 
 
-@pytest.mark.parametrize("model", OTHER)
+@pytest.mark.slow
+@pytest.mark.parametrize("model", NETWORKS)
 def test_every_key_of_a_model_has_an_effect(model):
-    small = VARIANTS[model][1]
-    own = training_settings(model, "simulated", "leave_trial_out", small | {"model.batch_size": 8})["model"]
-    before = weights(model, small)
-    for key in own.keys() - {"name", "_target_", *OF_STOPPING}:
-        value = OTHER[model][key] if key in OTHER[model] else 2 * own[key]
-        assert differ(weights(model, small | {f"model.{key}": value}), before), key
+    before, idle = state_after(model, {}, FitContext()), []
+    solved = state_after(model, {"mode": "solved"}, FitContext()) if model == "csp_net" else None
+    for key, own in windows_for(model)[0].settings.items():
+        if key not in OF_STOPPING:
+            value = OTHER[key] if key in OTHER else {bool: not own, int: 2 * (own or 1)}.get(type(own))
+            value = (own or 1) / 2 if value is None else value
+            is_of_solved = solved is not None and key in ("shrinkage", "momentum")
+            after = state_after(model, {key: value} | ({"mode": "solved"} if is_of_solved else {}), FitContext())
+            idle += [key] * (not differ(after, solved if is_of_solved else before))
+    assert not idle
 
 
 @pytest.mark.parametrize(
@@ -118,10 +143,34 @@ def test_what_cannot_work_is_refused_by_name(model, settings, message):
         plan_of(model, settings)
 
 
+@pytest.mark.parametrize(
+    "settings",
+    [
+        {"optimizer": "adam", "scheduler": "one_cycle", "augment": ["mirror", "crop", "noise"]},
+        {"scheduler": "plateau", "scheduler.patience": 1, "scheduler.threshold": 2},
+        {"callbacks": "early_stopping", "callbacks.early_stopping.min_delta": 9},
+    ],
+)
+def test_a_fit_with_a_recipe_resumes_to_the_same_curve(settings, tmp_path):
+    plan, (_, train, val) = (
+        plan_of("cnn", settings | {"trainer.max_epochs": 6, "checkpoint_every_s": 0}),
+        windows_for("cnn"),
+    )
+
+    def interrupt(row, share):
+        if row["epoch"] == 3:
+            raise InterruptedError
+
+    with pytest.raises(InterruptedError):
+        plan.decoder.fit(train, val, 0, plan.fit_context(checkpoint=tmp_path / "last", on_epoch=interrupt))
+    resumed = plan.decoder.fit(train, val, 0, plan.fit_context(checkpoint=tmp_path / "last")).curve
+    assert resumed == plan.decoder.fit(train, val, 0, plan.fit_context()).curve
+
+
 def test_a_null_rate_is_the_models_and_a_partial_is_a_config():
     null = {"optimizer": "adam", "optimizer.lr": None, "optimizer.weight_decay": None, "model.lr": 0.02}
     as_partial = {"optimizer": partial(torch.optim.Adam, lr=0.02)}
-    np.testing.assert_array_equal(weights("cnn", null), weights("cnn", as_partial))
+    np.testing.assert_array_equal(weights(null)[0], weights(as_partial)[0])
 
 
 def test_augmentations_follow_the_seed_and_touch_training_batches_only():
@@ -180,7 +229,7 @@ def test_compile_trains_the_compiled_network_to_the_same_weights(monkeypatch):
 
     # Inductor would need a C++ compiler and half a minute.
     monkeypatch.setattr(torch, "compile", partial(torch.compile, backend=backend))
-    np.testing.assert_allclose(weights("cnn", {"compile": True}), weights("cnn", {}), atol=1e-5)
+    np.testing.assert_allclose(weights({"compile": True})[0], weights({})[0], atol=1e-5)
     assert any("conv1d" in graph.code for graph in graphs)
 
 
