@@ -51,16 +51,8 @@ def plain_cnn(start):
         *(nn.ZeroPad1d((0, 16)), nn.Conv1d(64, 5, 17), nn.ReLU(), _MeanOverTime()),
         *(nn.Linear(5, 5), nn.Sigmoid(), nn.Linear(5, 2)),
     )
-    weights = [
-        start.filters[0].mT,
-        start.filter_bias,
-        start.hidden,
-        start.hidden_bias,
-        start.output,
-        start.output_bias,
-    ]
-    for parameter, value in zip(layers.parameters(), weights, strict=True):
-        parameter.data.copy_(value.reshape(parameter.shape))
+    for parameter, value in zip(layers.parameters(), start.parameters(), strict=True):
+        parameter.data.copy_(value)
     return Plain(layers, partial(torch.optim.SGD, lr=0.09, momentum=0.9, weight_decay=5e-4))
 
 
