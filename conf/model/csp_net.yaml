@@ -15,6 +15,7 @@ model:
   sensor_noise: 0.1  # learned mode: white noise in training, as a share of each band's power
   lr: 1.0e-3
   band_lr: 3.0e-3
+  weight_decay: null  # AdamW's, on all but the band edges
   batch_size: 64
   patience: 5
 trainer:

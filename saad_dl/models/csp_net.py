@@ -1,5 +1,6 @@
 """FB-CSP as a network: a learnable filterbank, a CSP layer and a linear head."""
 
+import logging
 from collections.abc import Sequence
 from typing import Any
 
@@ -15,6 +16,8 @@ from saad_dl.models.layers.csp import CSPLayer, full_precision, log_energy
 from saad_dl.models.layers.filterbank import LearnableFilterbank
 from saad_dl.preprocessing.settings import check_band
 from saad_dl.preprocessing.windows import Windows
+
+logger = logging.getLogger(__name__)
 
 
 class CSPNet(Network):
@@ -78,6 +81,10 @@ class CSPNet(Network):
         check_number("model.sensor_noise", sensor_noise)
         if head_max_norm is not None:
             check_number("model.head_max_norm", head_max_norm, 1e-6)
+        idle = {"sensor_noise": sensor_noise} if mode == "solved" else {"shrinkage": shrinkage, "momentum": momentum}
+        for key, value in idle.items():
+            if value not in (0, CSPNet.__init__.__kwdefaults__[key]):  # type: ignore[index]
+                logger.warning("model.%s=%g has no effect with model.mode=%s.", key, value, mode)
         self.head_max_norm, self.sensor_noise = head_max_norm, sensor_noise
         self.start_bands_hz, self.band_lr = as_bands(bands_hz), band_lr
         for band in self.start_bands_hz:
@@ -97,7 +104,7 @@ class CSPNet(Network):
         self.dropout = nn.Dropout(head_dropout)
         self.head = nn.Linear(self.csp.n_features, 1 if self.n_outputs == 2 else self.n_outputs)
 
-    def forward(self, windows: Tensor) -> Tensor:  # type: ignore[override]
+    def forward(self, windows: Tensor) -> Tensor:
         """Logits (n_windows, n_outputs) of windows (n_windows, n_chans, n_times with context)."""
         return self.classify(self.encode(windows))
 

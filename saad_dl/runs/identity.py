@@ -44,6 +44,7 @@ _OPERATIONAL_TRAINER = ("accelerator", "enable_progress_bar", "enable_model_summ
 ADDED_KEYS: dict[str, Any] = {
     "compile": False,
     "init_per_fold": False,
+    "model.weight_decay": None,
     "data.trial_per_event": False,
     "data.trigger_mask": None,
     "data.unit": None,

@@ -108,9 +108,8 @@ class NetworkDecoder(Decoder):
         has_own = defines(self.module_class, "configure_optimizers")
         if has_own and is_network:
             # One that calls the base's still gets the chosen optimiser.
-            has_own = (
-                "configure_optimizers" not in inspect.unwrap(self.module_class.configure_optimizers).__code__.co_names
-            )  # type: ignore[attr-defined]
+            hook = inspect.unwrap(self.module_class.configure_optimizers)  # type: ignore[attr-defined]
+            has_own = "configure_optimizers" not in hook.__code__.co_names
         for group in ("optimizer", "scheduler"):
             if has_own and getattr(context, group):
                 raise UserError(f"{group} is set, but {name} has its own configure_optimizers. Leave one of them out.")

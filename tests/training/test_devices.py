@@ -215,6 +215,9 @@ def test_a_stray_cpu_tensor_fails_that_step(stray):
 @pytest.mark.parametrize("variant", VARIANTS)
 def test_mixed_precision_follows_full_precision(variant, tmp_path, monkeypatch):
     model, changes = VARIANTS[variant]
+    if not changes and model != "cnn":
+        # Half precision is slow on a CPU, and these networks are large.
+        changes = {"data.n_subjects": 1, "debug": "fast", "trainer.limit_train_batches": 1, "model.batch_size": 8}
     full = train(model, tmp_path / "full", changes | POOLED, trainer="cpu")
     solved_in, eigh = set(), torch.linalg.eigh
     monkeypatch.setattr(torch.linalg, "eigh", lambda matrix: solved_in.add(matrix.dtype) or eigh(matrix))

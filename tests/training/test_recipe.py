@@ -37,14 +37,15 @@ def windows_for(model):
 
 
 def state_after(model, changes, context, validates=False):
-    """The last weights of a short fit, as one vector."""
+    """The last weights of a short fit and two predictions, as one vector."""
     decoder, train, val = windows_for(model)
     decoder = NetworkDecoder(
         decoder.module_class, **decoder.settings | {"keep_best": "last", "batch_size": 4} | changes
     )
     limits = {"max_epochs": 3 if validates else 2, "limit_train_batches": 1, "limit_val_batches": int(validates)}
-    state = decoder.fit(train, val, 0, replace(context, trainer=limits)).get_state()
-    return np.concatenate([array.ravel() for array in state.values()])
+    decoder.fit(train, val, 0, replace(context, trainer=limits))
+    first = replace(val, piece=val.piece[:2], start=val.start[:2], start_s=val.start_s[:2])
+    return np.concatenate([array.ravel() for array in (*decoder.get_state().values(), decoder.predict(first).proba)])
 
 
 def weights(settings):
@@ -57,6 +58,7 @@ def differ(first, second):
     return first.shape != second.shape or not np.allclose(first, second, rtol=0, atol=1e-9)
 
 
+@pytest.mark.slow
 def test_each_choice_changes_the_weights_and_the_identity():
     # A rate that falls after the first epoch, and a plateau that is always there.
     base = {"model.milestones": [1]}
@@ -167,6 +169,11 @@ def test_a_fit_with_a_recipe_resumes_to_the_same_curve(settings, tmp_path):
     assert resumed == plan.decoder.fit(train, val, 0, plan.fit_context()).curve
 
 
+def test_a_key_of_the_other_mode_is_named(caplog):
+    plan_of("csp_net", {"model.shrinkage": 0.2})
+    assert "model.shrinkage=0.2 has no effect with model.mode=learned." in caplog.messages
+
+
 def test_a_null_rate_is_the_models_and_a_partial_is_a_config():
     null = {"optimizer": "adam", "optimizer.lr": None, "optimizer.weight_decay": None, "model.lr": 0.02}
     as_partial = {"optimizer": partial(torch.optim.Adam, lr=0.02)}
@@ -208,6 +215,7 @@ def test_the_command_line_takes_lists_and_callbacks_write_into_the_run(command, 
     assert saad_dl.models.CNN.load_from_checkpoint(next(fits[1].glob("checkpoints/*.ckpt"))).n_chans == 16
 
 
+@pytest.mark.slow
 def test_debugging_fits_once_in_a_folder_of_its_own(command, tmp_path):
     sizes = [argument for argument in SMALL_ARGUMENTS if argument.startswith("data.")]
     for extra in (["debug=fast"], ["debug=profile", "output_dir=run"], ["debug=overfit", "output_dir=run"]):
@@ -220,6 +228,7 @@ def test_debugging_fits_once_in_a_folder_of_its_own(command, tmp_path):
     assert len(losses) == 200 and losses.iloc[-1] < 0.05 < 0.5 < losses.iloc[0]
 
 
+@pytest.mark.slow
 def test_compile_trains_the_compiled_network_to_the_same_weights(monkeypatch):
     graphs = []
 
@@ -238,6 +247,7 @@ def source(tmp_path_factory):
     return small_run(tmp_path_factory.mktemp("source"), "cnn", TWO_FOLDS)
 
 
+@pytest.mark.slow
 def test_init_from_starts_from_the_runs_weights_and_enters_the_identity(source, tmp_path):
     other = TWO_FOLDS | {"data.seed": 1, "trainer.max_epochs": 0}
     run = small_run(tmp_path / "second", "cnn", other, init_from=source)
