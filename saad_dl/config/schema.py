@@ -221,7 +221,7 @@ class RunConfig:
     def changed(self, **settings: Any) -> "RunConfig":
         """The config of another run, which differs in these keys of conf/train.yaml."""
         kept = self.written
-        if settings.get("model", kept["model"]).get("_target_") != self.model.target:
+        if "model" in settings and settings["model"].get("_target_") != self.model.target:
             # A recipe belongs to its model.
             kept = {key: value for key, value in kept.items() if key not in self.recipe.chosen}
         return RunConfig.read(kept | settings)

@@ -78,13 +78,13 @@ class Starts:
                 f"init_from={self.path} trained on this run's test data (trial {span.trial} of {span.subject}). "
                 f"Start from a run on other data{way_out}."
             )
-        entries = [entry for entry in entries if (entry["fold"], entry["subject"]) not in seen]
         owners = {entry["subject"] for entry in entries}
+        entries = [entry for entry in entries if (entry["fold"], entry["subject"]) not in seen]
         if len(owners) > 1:
             entries = [entry for entry in entries if {entry["subject"]} == subjects]
         if not entries:
             raise UserError(
-                f"init_from={self.path} has a decoder each for {listed(sorted(owners))}, and none is that of "
+                f"init_from={self.path} has a decoder each for {listed(sorted(owners))}, and none can start "
                 f"{listed(sorted(subjects))}. Start from a run with pool_subjects=true."
             )
         return min(

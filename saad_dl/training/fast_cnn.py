@@ -58,6 +58,10 @@ class StackedCNN(pl.LightningModule):
         #: The last training step's losses (n_batches, n_members).
         self.step_loss: Tensor | None = None
 
+    def forward(self, windows: Tensor) -> Tensor:
+        """The first member's logits (n_windows, n_outputs)."""
+        return self.member_logits(windows)[0]
+
     def member_logits(self, encoded: Tensor, labels: Tensor | None = None) -> Tensor:
         """(n_members, n_windows, n_outputs)."""
         padded = functional.pad(encoded, (0, self.filters.shape[2] - 1))

@@ -311,5 +311,5 @@ def _usable(checkpoint: Path | None, module: pl.LightningModule) -> Path | None:
     except (RuntimeError, OSError, EOFError, KeyError, pickle.UnpicklingError):
         logger.warning("A checkpoint was damaged, so its fit started again.")
         return None
-    # The fast path's optimiser state does not fit the plain one's parameters.
-    return checkpoint if saved.keys() & module.state_dict().keys() else None
+    # An earlier version may have trained other tensors, for which its optimiser state would be.
+    return checkpoint if saved.keys() >= module.state_dict().keys() - {"class_weight", "is_prepared"} else None

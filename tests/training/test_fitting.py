@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import torch
@@ -44,6 +46,16 @@ def test_an_interrupted_fit_resumes_from_its_last_epoch_to_the_same_weights(tmp_
         assert one.curve == other.curve == restarted.curve
         for name, array in one.get_state().items():
             np.testing.assert_array_equal(other.get_state()[name], array)
+
+
+def test_a_checkpoint_of_other_tensors_starts_its_fit_again(tmp_path):
+    plan, train, val, _ = fold_windows("cnn", small_trials())
+    plan.decoder.fit(train, val, 0, FitContext({"max_epochs": 1}, tmp_path / "last.ckpt", 0))
+    epochs = []
+    context = FitContext({"max_epochs": 2}, tmp_path / "last.ckpt", 0, lambda row, _: epochs.append(row["epoch"]))
+    # An optimiser of one's own leads to the plain module.
+    plan.decoder.fit(train, val, 0, replace(context, optimizer={"_target_": "torch.optim.Adam"}))
+    assert epochs == [1, 2]
 
 
 def test_the_best_validation_epoch_is_kept_and_patience_stops():
