@@ -123,3 +123,9 @@ def test_moved_modules_import_in_every_form_and_give_the_present_objects():
     assert names["open_recording"] is import_target("saad_dl.data.io.raw.open_recording")
     with pytest.raises(ImportError):
         exec("from saad_dl.experiment.plan import nothing")
+
+
+def test_a_released_program_gives_what_it_gave(tmp_path):
+    found = importlib.import_module("tests.released.script_0_1_0").main(tmp_path)
+    for name, expected in json.loads((RELEASED / "script-0.1.0.json").read_text()).items():
+        np.testing.assert_allclose(found[name], expected, atol=2e-3, err_msg=name)

@@ -5,8 +5,9 @@ to read or write a network.
 """
 
 import importlib
-from collections.abc import Sequence
-from functools import partial
+import inspect
+from collections.abc import Callable, Sequence
+from functools import partial, wraps
 from typing import Any
 
 from torch import Tensor
@@ -51,6 +52,11 @@ class ReleasedNames:
                 setattr(cls, name, property(partial(_cnn_parameter, name)))
         elif "member_logits" in vars(cls) and "training_loss" not in vars(cls):
             cls.training_loss = _loss_with_labels  # type: ignore[attr-defined]
+        is_ours = cls.__module__.startswith("saad_dl.")
+        for name in () if is_ours else {"training_step", "validation_step"} & set(vars(cls)):
+            calls = set(inspect.unwrap(vars(cls)[name]).__code__.co_names)
+            if calls & {"classify", "member_logits"} and not calls & {"encode", "batch_encoded", "is_encoded"}:
+                setattr(cls, name, _given_encoded(vars(cls)[name]))
 
     def set_members(self, n_members: int) -> None:
         self.n_members = n_members
@@ -118,3 +124,15 @@ def _loss_with_labels(network: Any, batch: Sequence[Tensor]) -> Tensor:
     """For a network that reads the labels of its training batches in `member_logits`."""
     logits = network.member_logits(network.batch_encoded(batch), batch[1])
     return network.window_losses(logits, batch[1]).mean()
+
+
+def _given_encoded(step: Callable[..., Any]) -> Callable[..., Any]:
+    """For a step that classifies its batch without encoding it, since batches used to arrive encoded."""
+
+    @wraps(step)
+    def encoding_first(network: Any, batch: Any, *more: Any, **named: Any) -> Any:
+        pair = (network.batch_encoded(batch), batch[1])
+        encoded = type(batch)(pair, batch.extras, is_encoded=True) if hasattr(batch, "extras") else pair
+        return step(network, encoded, *more, **named)
+
+    return encoding_first

@@ -154,7 +154,8 @@ class RunFolder:
                 write_json(self.path / "run.json", self._describe(plan))
             elif "source_id" not in info:
                 logger.warning(
-                    "%s does not record which code fitted it. If you have edited the model since, add overwrite=true.",
+                    "%s does not record which code fitted it. If you have edited the model since, or it is csp_net, "
+                    "whose training has changed, add overwrite=true.",
                     self.path,
                 )
                 self.update(source_id=plan.source_id)
