@@ -20,6 +20,8 @@ logger = logging.getLogger(__name__)
 
 # A subject's own part is fitted on evenly spaced windows with at most this many tangent values: 256 MB.
 _MOST_OWN_VALUES = 2**26
+# An own part from less data than this is mostly noise, and counts by the square root of its share of it.
+_FULL_TRUST_S = 300.0
 
 
 class PooledCSP(Network):
@@ -44,7 +46,8 @@ class PooledCSP(Network):
     mirror_weight
         Of the mirror image in the loss, beside 1 for the window; 0 leaves mirroring out.
     own_weight
-        The factor from an own part's estimate of each class's probability to its logits; 0 leaves own parts out.
+        The factor from an own part's estimate of each class's probability to its logits, and less for a subject
+        with under five minutes of training data; 0 leaves own parts out.
     own_ridge
         The penalty, in units of a tangent vector's mean squared length.
     """
@@ -196,6 +199,8 @@ class PooledCSP(Network):
             yield self.encode(torch.from_numpy(windows.gather(some)).to(self.device))
 
     def _fit_own_part(self, number: int, train: Windows, rows: np.ndarray) -> None:
+        n_samples = sum(train.pieces[index].stop - train.pieces[index].start for index in np.unique(train.piece[rows]))
+        trust = min(n_samples / self.sfreq / _FULL_TRUST_S, 1) ** 0.5
         rows = rows[:: -(-len(rows) * self.own_coef.shape[-1] // _MOST_OWN_VALUES)]
         present, labels, counts = np.unique(train.y[rows], return_inverse=True, return_counts=True)
         if len(present) < 2:
@@ -208,8 +213,8 @@ class PooledCSP(Network):
         )
         ridge = Ridge(self.own_ridge * max(vectors.var(axis=0).sum(), 1e-12), copy_X=False)
         ridge.fit(vectors, np.eye(len(present))[labels] - 1 / len(present), (counts.mean() / counts)[labels])
-        self.own_coef[number, present] = self.own_coef.new_tensor(ridge.coef_)
-        self.own_intercept[number, present] = self.own_coef.new_tensor(ridge.intercept_)
+        self.own_coef[number, present] = self.own_coef.new_tensor(trust * ridge.coef_)
+        self.own_intercept[number, present] = self.own_coef.new_tensor(trust * ridge.intercept_)
 
 
 def tangent_vectors(covariances: Tensor) -> Tensor:

@@ -23,7 +23,7 @@ def opposed():
     other = {"left": "right", "right": "left"}
     second = [with_signal(t, side[other[t.stretches[0].label]].pop().load_signal(), "opposed") for t in second]
     plan, train, val, test = fold_windows("pooled_csp", first + second, {"trainer.max_epochs": 2})
-    return plan.decoder.fit(train, val, 0, plan.fit_context()), test
+    return plan.decoder.fit(train, val, 0, plan.fit_context()), train, test
 
 
 def test_tangent_vectors_are_pyriemanns():
@@ -46,12 +46,26 @@ def test_a_mirrored_window_gets_the_mirrored_logits(classes):
 
 
 def test_own_parts_decode_subjects_on_whom_no_shared_part_can_agree(opposed):
-    decoder, test = opposed
+    decoder, _, test = opposed
     strangers = replace(test, pieces=[replace(p, signal=replace(p.signal, subject="new")) for p in test.pieces])
     assert accuracy(decoder, test) > 0.8 > 0.65 > accuracy(decoder, strangers)
     with torch.no_grad():
         shared = decoder.network_(torch.from_numpy(test.gather())).softmax(dim=1)
     np.testing.assert_allclose(decoder.predict(strangers).proba, shared, atol=1e-5)
+
+
+def test_an_own_part_is_the_ridge_solution_weighed_by_its_seconds(opposed):
+    decoder, train, _ = opposed
+    network, own = decoder.network_, train.subjects == "S1"
+    covariances, y = network.encode(torch.from_numpy(train.gather(own))), train.y[own]
+    assert y.mean() == 0.5
+    vectors = tangent_space(covariances[:, 0].double().numpy(), np.eye(16))
+    vectors -= vectors.mean(axis=0)
+    kernel = vectors @ vectors.T
+    fitted = kernel @ np.linalg.solve(kernel + np.trace(kernel) / len(y) * np.eye(len(y)), y - 0.5)
+    seconds = sum(piece.stop - piece.start for piece in train.pieces if piece.signal.subject == "S1") / 64
+    estimates = network.own_estimates(covariances, network.subject_keys(["S1"] * len(y)))
+    np.testing.assert_allclose(estimates[:, 1], np.sqrt(seconds / 300) * fitted, atol=1e-4)
 
 
 def test_a_silent_window_has_finite_logits(opposed):
