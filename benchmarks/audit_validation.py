@@ -82,15 +82,15 @@ def validate(seeds: range, size: dict, folder: Path, model: str = "fbcsp") -> di
     return audits
 
 
-def validate_real(root: Path, seed: int, folder: Path, model: str) -> dict[str, list[dict]]:
-    """Each real scenario's audits, one for each subject."""
+def validate_real(root: Path, seed: int, folder: Path, model: str, n_subjects: int | None) -> dict[str, list[dict]]:
+    """Each real scenario's audits, one for each of the first `n_subjects`, or of all."""
     audits: dict[str, list[dict]] = {}
     for name, (design, _) in list(REAL_SCENARIOS.items())[: None if model == "fbcsp" else 2]:
         trials = make_trials(root, design, np.random.default_rng(seed))
         settings = {"split.n_folds": 2} | (_WITHOUT_SLOW_WAVES.get(model, {}) if design == "true" else {})
         audits[name] = [
             audit_case(model, settings, folder, [trial for trial in trials if trial.subject == subject])
-            for subject in track(sorted({trial.subject for trial in trials}), name)
+            for subject in track(sorted({trial.subject for trial in trials})[:n_subjects], name)
         ]
     return audits
 
@@ -125,12 +125,15 @@ if __name__ == "__main__":
     parser.add_argument("--root", type=Path, help="a folder of eegmmidb recordings; without it, the simulator")
     parser.add_argument("--first-seed", type=int, default=0)
     parser.add_argument("--seeds", type=int, default=20)
-    parser.add_argument("--subjects", type=int, default=SIZE["n_subjects"])
+    parser.add_argument("--subjects", type=int, help="simulated in each case (2), or real ones to audit (all)")
     parser.add_argument("--folder", type=Path, default=Path("outputs", "audit-validation"))
     options = parser.parse_args()
     logging.getLogger("saad_dl").setLevel(logging.ERROR)
     if options.root:
-        print(describe(validate_real(options.root, options.first_seed, options.folder, options.model)))
+        print(
+            describe(validate_real(options.root, options.first_seed, options.folder, options.model, options.subjects))
+        )
     else:
         chosen = range(options.first_seed, options.first_seed + options.seeds)
-        print(describe(validate(chosen, SIZE | {"n_subjects": options.subjects}, options.folder, options.model)))
+        size = SIZE | {"n_subjects": options.subjects or SIZE["n_subjects"]}
+        print(describe(validate(chosen, size, options.folder, options.model)))
