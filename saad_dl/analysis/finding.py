@@ -18,7 +18,8 @@ _UNTESTABLE = {
     TOO_FEW_TRIALS: (
         "There are too few trials for any result to be significant.",
         "There are too few trials for any result of {} to be significant. Trials, or blocks of one label, are the "
-        "evidence, and two classes need about eight of them, however many windows they hold.",
+        "evidence, and two classes need about eight of them, however many windows they hold. A predictions table "
+        "names them in its trial column.",
     ),
     SHARED_TRIALS: (
         "That is no evidence of decoding, since it trained on the trials that it is tested on.",
@@ -43,9 +44,9 @@ def finding(results: Results) -> str:
     if np.isfinite(best.ci_low):
         text += f" (95% CI {best.ci_low:.1%} to {best.ci_high:.1%}{' over trials' * (best.n_subjects == 1)})"
     untestable = results.at_shown_window(results.untestable)
-    reasons = untestable["reason"][untestable["model"] == best.model] if len(untestable) else ()
+    reasons = list(untestable["reason"][untestable["model"] == best.model]) if len(untestable) else []
     if len(reasons) == best.n_subjects:
-        text += f". {_UNTESTABLE[reasons.iloc[0]][0]}"
+        text += f". {_UNTESTABLE[reasons[0]][0]}"
     elif best.n_subjects == 1:
         p = results.at_shown_window(results.scores).set_index("model")["p_value"][best.model]
         side = "above" if best.n_significant else "not above"

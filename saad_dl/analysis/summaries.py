@@ -34,8 +34,10 @@ def summary_table(scores: pd.DataFrame) -> pd.DataFrame:
     """
     keys = ["model", "window_s"]
     scores = scores.rename(columns={"ci_low": "own_low", "ci_high": "own_high"})
+    # The mean level is that of the subjects who could exceed theirs.
+    level = scores["significance_level"]
     rest = (
-        scores.assign(significant=scores["accuracy"] > scores["significance_level"])
+        scores.assign(significant=scores["accuracy"] > level, significance_level=level.where(level < 1))
         .groupby(keys, as_index=False)
         .agg(
             balanced_accuracy=("balanced_accuracy", "mean"),
@@ -44,7 +46,7 @@ def summary_table(scores: pd.DataFrame) -> pd.DataFrame:
             **{name: (name, "mean") for name in ("binomial_level", "own_low", "own_high") if name in scores},
         )
     )
-    table = over_subjects(scores, keys).merge(rest, on=keys)
+    table = over_subjects(scores, keys).merge(rest.fillna({"significance_level": 1.0}), on=keys)
     for end in ("low", "high") if "own_low" in table else ():
         table[f"ci_{end}"] = table.pop(f"own_{end}").where(table["n_subjects"] == 1, table[f"ci_{end}"])
     table["place"] = pd.factorize(table["model"])[0]

@@ -82,7 +82,8 @@ def csp_output(run: Run, trials: Sequence[Trial], subject: str) -> pd.DataFrame:
     Returns `subject, trial, condition, favours, time_s, label, value`; the filter has most power for the class
     `favours`, and gives unit power on the subject's trials in that condition, on which it is fitted.
     """
-    own, shown = [trial for trial in trials if trial.subject == subject], {}
+    own = [trial for trial in trials if trial.subject == subject]
+    shown: dict[str | None, Trial] = {}
     for trial in own:
         if len({stretch.label for stretch in trial.stretches}) > 1:
             shown.setdefault(trial.condition, trial)

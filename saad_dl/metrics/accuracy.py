@@ -117,7 +117,7 @@ def subject_scores(predictions: pd.DataFrame, designs: Mapping[str, Design]) -> 
     arrays["talkers"][:, classes.get_indexer([name[2:] for name in talkers])] = predictions[talkers].notna()
 
     place = {str(model): index for index, model in enumerate(predictions["model"].unique())}
-    scores = []
+    scores: list[dict[str, Any]] = []
     for (model, subject, window_s), rows in predictions.groupby(SCORE_KEYS, observed=True).indices.items():
         rows = rows[np.lexsort([arrays[name][rows] for name in ("fold", "seed", "start_s", "trial")])]
         own = _Decisions(float(window_s), **{name: values[rows] for name, values in arrays.items()})

@@ -38,7 +38,8 @@ class _Landmarks(NamedTuple):
 def shared_speech_caveats(folds: Iterable[Fold], trials: Mapping[Key, Trial]) -> list[str]:
     """A sentence that names the overlap, if any of these folds has one. Each fold is that of one decoder."""
     landmarks = _landmarks_of(trials)
-    n_tested, n_shared, pairs = 0, 0, {}
+    n_tested = n_shared = 0
+    pairs: dict[Key, Key] = {}
     for fold in folds:
         # Where a passage trains in several trials, the first is named.
         trained = [span for span in fold.spans if span.role != "test"][::-1]

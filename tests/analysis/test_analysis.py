@@ -212,6 +212,7 @@ def test_a_note_names_the_subject_with_too_few_trials():
     table = make_predictions(lead=3, n_trials=12, duration_s=10, switch=False)
     results = analyse(table[(table["subject"] == "007") | (table["fold"] < 4)], [ModelInfo("m")])
     assert "in 1 of 2 subjects" in results.finding
+    assert results.summary["significance_level"].item() == results.scores["significance_level"].min() < 1
     assert any("too few trials for any result of m in subject 008" in note for note in results.notes)
 
 

@@ -29,7 +29,7 @@ _MOST_FOLDS = 5
 # These leave 65% to train on, as four folds across trials do.
 _WITHIN_TRIALS = {"test_fraction": 0.25, "val_fraction": 0.1, "order": "random"}
 _PROBE_KEYS = ("channels", "window_s")
-_PROBED = {"test_fraction": 0.4, "val_fraction": 0, "order": "random"}
+_PROBED: dict[str, Any] = {"test_fraction": 0.4, "val_fraction": 0, "order": "random"}
 
 
 @contextmanager
