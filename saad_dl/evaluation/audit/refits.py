@@ -58,6 +58,8 @@ class Refits:
         self.jobs = [job for job in run.decoder_files if (job.window_s, job.seed) == (self.window_s, self.seed)]
         self.shares_trials = bool(run.info["shares_trials"])
         single = {"window_s": self.window_s, "seed": self.seed, "seeds": 1, "overwrite": False, "report": False}
+        # Only a refit's predictions are read.
+        single["save_decoders"] = False
         usual = {key: defaults.get(key) for key in ("logger", "spread", "sweep", "experiment")}
         self.settings = run.trusted_settings() | single | usual | {"pool_subjects": self.jobs[0].subject is None}
         self.config = RunConfig.read(self.settings)
