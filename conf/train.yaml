@@ -21,14 +21,15 @@ defaults:
 
 name: null  # the model's name in tables; null: that of its config
 labels: given  # or side, outermost, domain: classes from the talkers' azimuths
-pool_subjects: false  # one model for all subjects; each model sets its own default
-window_s: 1  # a number or a list
+pool_subjects: false  # one model for all subjects; each model sets its own default; always so for unseen subjects
+window_s: 1  # seconds, rounded to whole samples; a number or a list
 train_overlap: 0.5  # share of a training window that the next one repeats
 test_overlap: 0  # some papers overlap test windows too
-seed: 0
-seeds: 1
-compile: false  # train the network under torch.compile
-init_from: null  # a run whose weights start this one; refused if it trained on this run's test data
+seed: 0  # the first
+seeds: 1  # how many
+compile: false  # train the network under torch.compile; on a CPU that needs a C++ compiler
+# Of its decoders, a fit takes the nearest window length, the same seed if there is one, and the first fold.
+init_from: null  # a run whose weights start this one; refused if it trained on this run's test data.
 init_per_fold: false  # true: it is enough that one of its folds did not, and each fit starts from such a one
 
 output_dir: null  # null: outputs/<model>-<data>-<split>-<hash of settings and data>

@@ -52,6 +52,9 @@ experiment:
       data: {kul: data.replays=false}
       published:
         - {model: [fbcsp_story, cnn], window_s: 1, value: [0.800, 0.761], source: [Supplement, Section I]}
+    # 77.7% for left-most or right-most. Median MESD (Table I) at -5/+5, -90/+90, +30/+90 and -90/-30 degrees: 3.77,
+    # 3.49, 4.20 and 4.19 s for angle_pairs; 4.53, 3.77, 5.74 and 8.22 s for outermost. For the three domains it is
+    # 4.32 s over all, and 4.58, 4.01 and 5.13 s towards each. In a trial table, name the pair as the condition.
     angles:
       title: angle pairs, left-most or right-most, and three domains
       variants: [angle_pairs, outermost, three_domains]
@@ -68,6 +71,7 @@ experiment:
       variants: [short, short_ear]
       published:
         - {model: [short, short_ear], statistic: median, metric: mesd_s, value: [0.0765, 0.195], source: Section IV-F}
+    # The bias update adds about 4 points.
     unseen_subject:
       title: an unseen subject
       variants: [fbcsp, beta, unseen, unseen_bias, unseen_bias_beta]
@@ -84,6 +88,7 @@ experiment:
     patterns:
       title: beta patterns of all subjects after artifact removal
       variants: [beta_pooled]
+    # Fronto-temporal (Fig. 11).
     filters:
       title: the six beta filters of all data
       variants: [beta_pooled]

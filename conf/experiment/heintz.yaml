@@ -17,6 +17,7 @@ experiment:
     least_squares: model=least_squares
     csp: model=fbcsp
   parts:
+    # Stimulus decoders: 0.1 for neighbours and under 0.01 beyond. CSP: 0.88, and over 0.5 at 20 s (V-A).
     independence:
       title: how long scores stay correlated
       variants: [least_squares, cca, csp]
@@ -31,10 +32,12 @@ experiment:
           {model: cca, smoother: [forward_backward, viterbi, forward, gain_chain, scaled_gain, state_space],
            window_s: 1, value: [0.972, 0.965, 0.890, 0.877, 0.878, 0.598], source: Table II}
         - {<<: *table_2, metric: switch_time_s, value: [17.0, 38.5, 20.3, 35.3, 22.0, 7.7]}
+    # Shorter windows switch faster, down to 1 s.
     windows:
       title: window length
       variants: [cca_windows]
       evaluate: smoothing=hmm smoothing.smoothers=[forward,forward_backward]
+    # Curves only.
     sweeps:
       title: switch probability, time between switches and raw accuracy
       variants: [cca]
@@ -50,6 +53,7 @@ experiment:
           {model: [least_squares, least_squares, cca, cca], smoother: [forward, forward_backward, forward, forward_backward],
            window_s: 1, value: [0.901, 0.981, 0.890, 0.972], source: Table III}
         - {<<: *table_3, metric: switch_time_s, value: [34.8, 25.2, 20.3, 17.0]}
+    # Forward: 88.5% and 52.7 s. Forward-backward: 95.5% and 37.2 s.
     conversations:
       title: three conversations
       variants: [cca]

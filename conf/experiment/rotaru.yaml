@@ -37,13 +37,16 @@ experiment:
           {statistic: median, window_s: 5, condition: [MovingVideo, MovingTargetNoise, NoVisuals, FixedVideo],
            model: specific, value: [0.664, 0.638, 0.696, 0.714], source: Fig. 1c}
         - {<<: *by_condition, model: independent, value: [0.569, 0.500, 0.511, 0.695], source: Fig. 1d}
+    # EOG is below EEG, and clearly above chance only with the fixed video.
     eog:
       title: EEG against EOG alone
       variants: [eeg_two_filters, eog_only]
+    # Its amplitude changes at the switch (Fig. 3).
     switch:
       title: the first CSP output across the switch
       variants: [specific]
       evaluate: analyses=[csp_output]
+    # Little difference.
     eye_removal:
       title: three ways to remove the eyes
       variants: [specific, ica, eog_regressed, beta_band]
@@ -53,6 +56,7 @@ experiment:
       published:
         - {<<: *by_condition, model: trials_lda, value: [0.446, 0.4426, 0.4145, 0.433], source: Fig. 5}
         - {<<: *by_condition, model: trials_kmeans, value: [0.652, 0.770, 0.719, 0.729], source: Fig. 7}
+    # Both are below the significance level.
     across_conditions:
       title: across conditions, with LDA and with k-means
       variants: [conditions_lda, conditions_kmeans]

@@ -29,6 +29,7 @@ experiment:
         - {model: cnn, statistic: median, window_s: [0.13, 0.25, 1, 10], value: [0.687, 0.740, 0.808, 0.851], source: "Fig. 4, 14 subjects"}
         - {model: linear, statistic: median, window_s: [0.25, 1, 10], value: [0.534, 0.581, 0.757], source: "Fig. 4, 14 subjects"}
         - {model: [cnn, linear], statistic: median, metric: mesd_s, value: [0.819, 22.6], source: "Fig. 3, 14 subjects"}
+    # Beta matters most.
     bands:
       title: bands removed and isolated at test time
       variants: [cnn]

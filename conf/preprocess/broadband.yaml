@@ -9,11 +9,11 @@ keep_band_hz: null  # a further Butterworth band-pass
 artifacts: []  # any of mwf, ica, eog_regression, cca
 # Those of mwf are n_lags, threshold, min_ratio; of ica n_components, threshold, seed; of eog_regression memory_s;
 # of cca min_slope, max_fraction.
-artifact_options: null  # per method, as in {mwf: {min_ratio: 2}}
+artifact_options: null  # per method, as in {mwf: {min_ratio: 2}}.
 artifacts_fit: subject  # subject: on training spans; trial: on each trial, which marks it
 align: none  # euclidean or riemann: whiten each subject by that mean of their covariances
 # An unseen subject's mean from under a minute is shrunk at least as if the identity were half a second of signal.
-align_shrinkage: 0  # the share of the identity in that mean, which keeps weak directions from being amplified
+align_shrinkage: 0  # the share of the identity in that mean, which keeps weak directions from being amplified.
 # A subject's factor is from the median over channels of the 10% trimmed mean power; an unseen one gets the median factor.
-scale: subject  # subject: one factor from training spans, unless aligned; trial: z-score each channel; none: microvolts
+scale: subject  # subject: one factor from training spans, unless aligned; trial: z-score each channel; none: microvolts.
 causal: false  # past samples only, for streaming

@@ -9,4 +9,4 @@ n_folds: 3  # the most folds in which the other data validate
 workers: 1  # processes of this machine, or jobs of hydra/launcher
 # Trial 0 has the model's own settings if the ranges hold them. Where the combinations are no more than n_trials, each
 # is tried once. Drawn numbers are rounded to four figures.
-space: {}  # key: a list, choice(a, b), range(2, 9), interval(0, 0.5) or tag(log, interval(1e-4, 0.1))
+space: {}  # key: a list, choice(a, b), range(2, 9), interval(0, 0.5) or tag(log, interval(1e-4, 0.1)).

@@ -68,7 +68,7 @@ class ModelInfo:
 
 @dataclass
 class Results:
-    """The tables of an analysis; one without data is empty. docs/evaluation.md describes the columns.
+    """The tables of an analysis; one without data is empty. docs/reference.md describes the columns.
 
     Attributes
     ----------

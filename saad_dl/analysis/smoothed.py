@@ -1,4 +1,18 @@
-"""Smooth a model's predictions in every variant that the `smoothing` settings ask for, and score the result."""
+"""Smooth a model's predictions in every variant that the `smoothing` settings ask for, and score the result.
+
+A row of `smoothing.csv` scores sequences of adjacent test windows in one trial. Overlapping windows are thinned. A gap
+starts a new sequence, so a switch in a gap, or in a window that was dropped for straddling it, is not counted.
+
+- `accuracy` is in steady state: before the first switch, and from each detection to the next switch. After a missed
+  switch the whole block counts. `all_windows_accuracy` is the share of all windows right.
+- `switch_time_s` is the mean absolute time from a switch to the start of the first window that names the new talker.
+  A causal decision is available one window later. `n_switches` and `n_missed` are per seed.
+- `varied` names the setting that the row changes. It is empty for the main experiment, which has no shift, the listed
+  `p_switch` nearest the default, and the recorded switches if they are listed or else the first interval.
+- `switches` is `recorded`, `permuted` (the talkers' correlations change places) or `spliced` (held-out windows of each
+  class are joined in turn, which holds no real change of attention).
+- `emissions` names the emission model, and what it was fitted on.
+"""
 
 import math
 from collections.abc import Mapping, Sequence

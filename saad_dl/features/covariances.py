@@ -10,7 +10,7 @@ _RANK_TOLERANCE = 1e-11
 
 
 class Sums(NamedTuple):
-    """For zero-mean samples x: their number, Σ x xᵀ (..., n_chans, n_chans) and Σ |x|⁴ (...)."""
+    """For zero-mean samples x: their number, Σ x xᵀ (..., n_chans, n_chans) and Σ ‖x‖⁴ (...)."""
 
     n_samples: int
     outer: np.ndarray

@@ -76,7 +76,7 @@ class Network(ReleasedNames, pl.LightningModule):
     start_z = 2.5
     #: Whether each window has a row more per class, with that talker's envelope; an absent talker's is zero.
     needs_speech = False
-    #: The augmentations of the network's recipe with their settings, such as `{"time_mask": {"longest": 1}}`.
+    #: The augmentations of the network's recipe with their settings by name, as in conf/augment.
     own_augment: ClassVar[Mapping[str, Mapping[str, Any]]] = {}
     #: Arguments that only `make_optimizer` or `make_scheduler` reads. Changing one is refused where that is replaced.
     optimizer_keys: ClassVar[tuple[str, ...]] = ()

@@ -27,7 +27,24 @@ _METRICS = ("accuracy", "mesd_s", "switch_time_s")
 
 @dataclass(frozen=True)
 class Part:
-    """One evaluation of some variants. docs/papers.md describes the attributes."""
+    """One evaluation of some variants: an entry of `experiment.parts`.
+
+    Attributes
+    ----------
+    title, variants
+        Its heading and what it compares; all variants by default.
+    evaluate, retest
+        Overrides of `evaluate.py`, whose smoothing and baselines are off by default, and its `retest`.
+    published
+        Figures with `model`, `value` and `source`; optionally `metric` (`accuracy` as a fraction, `mesd_s` or
+        `switch_time_s`), `statistic` (`mean`, `median`), `window_s`, `smoother`, `condition`. Lists run side by side.
+    data, no_reader
+        `data` replaces the preset's. `no_reader` names a missing data set; the part then runs on its own `data` only.
+    n_classes
+        The part is skipped on data with another number of classes.
+    shared, ignores
+        Overrides for all of its variants, and keys of the command line that it does not take.
+    """
 
     name: str
     title: str
@@ -44,7 +61,23 @@ class Part:
 
 @dataclass(frozen=True)
 class Preset:
-    """Overrides are lists of `key=value`. `parts` hold only what `experiment.only` picks."""
+    """The settings under `experiment`. Overrides are written as on the command line, or as a YAML list.
+
+    They apply in the order `shared`, `data`, the variant's, the user's. A user's split drops the preset's `split.`
+    keys. `evaluate` holds overrides of `evaluate.py` for all parts, and `only` picks parts or variants; where the file
+    has no `only`, write `+experiment.only=`.
+
+    Attributes
+    ----------
+    published_on
+        The data set on which published figures are shown.
+    shared, data
+        Overrides for all variants, and by a data set's name those that apply on it.
+    variants
+        Overrides by name, which is the model's in all tables. Equal variants share a folder below `runs/`.
+    parts
+        Those that `only` picks. Without any, one part compares all variants.
+    """
 
     name: str
     title: str

@@ -1,4 +1,15 @@
-"""The benchmark's table and figure: every model under every split."""
+"""The benchmark's table and figure: every model under every split.
+
+`benchmark.csv` has a row per model, split and window length:
+
+- `status`, `note`: `complete`, `skipped` or `failed`, with the caveats or the reason.
+- `accuracy`, `ci_low`, `ci_high`, `chance`, `n_subjects`, `n_significant`: over subjects, with a 95% interval.
+- `drop`, `drop_ci_low`, `drop_ci_high`: the first split's accuracy minus this one's, paired over subjects.
+- `parameters`: a network's trainable ones; for other decoders, all the numbers that a fit stores.
+- `train_s`, `n_fits`, `pooled`: the median time of a fit, from its checkpoint if it was resumed; their number; and
+  whether each served all subjects.
+- `decision_ms`: the time for one preprocessed window, as the best of five. Both times are by the clock.
+"""
 
 from __future__ import annotations
 

@@ -1,6 +1,19 @@
 """Pauses that MNE passes over without a word: in EDF+D, in BioSemi's status channel, and among time stamps.
 
 The samples on both sides of a pause stay joined. What is timed by the wall clock moves to their clock.
+
+These count as seams, for tables, markers, BIDS and `trials_from_raw` alike. An array takes `seams_s`.
+
+- MNE: `BAD boundary`, `EDGE boundary`, and both edges of `BAD_ACQ_SKIP` and `BAD_disconnection`.
+- EEGLAB, ERPLAB, EGI and GDF: `boundary`, `-99`, `break cnt` and `32766`.
+- BrainVision: `New Segment`, `DC Correction`, and any of the above as a `Comment`.
+- BioSemi: the status channel's flag for a new epoch. EDF+D and BDF+D: a gap between records.
+- BIDS: rows of `events.tsv` with any of these words, and each `EpochLength` of a recording declared `epoched`.
+- XDF and OpenBCI: a loss of over 0.1 s by the time stamps. Samples that only arrive late are no loss.
+- Any: the edges of a dropout, a NaN run or final padding, if most channels jump there by five times their amplitude.
+
+A table's times, and those in results, count the joined samples. Speech is taken to have paused with the EEG, with a
+warning; where it played on, start a new row with its own `audio_start_s`. A join that nothing marks is not found.
 """
 
 import re

@@ -1,4 +1,15 @@
-"""Are neighbouring scores alike, and what does that do to methods that take them as independent?"""
+"""Are neighbouring scores alike, and what does that do to methods that take them as independent?
+
+`dependent_scores` flags a significant lag-1 autocorrelation r of 0.2 or more within an attention state.
+
+- `independent_share`: what one window is worth, (1 - r) / (1 + r).
+- `saturated_share`: the share of probabilities within 1e-12 of 0 or 1, which hide their correlation.
+- `significance_level`, `significance_level_by_trial`: the `binomial_level` and `significance_level` of scores.csv.
+- `mesd_s`, `mesd_dependent_s`: the median MESD at this window length alone, and as an approximation the same divided
+  by the independent share of the decisions.
+- `hmm_accuracy`, `hmm_accuracy_if_independent`: the forward algorithm on the uncalibrated probabilities, in their true
+  order and shuffled within each class.
+"""
 
 import itertools
 from typing import Any

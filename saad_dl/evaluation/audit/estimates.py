@@ -1,4 +1,9 @@
-"""Accuracies and their differences, with the trial as the unit of evidence."""
+"""Accuracies and their differences, with the trial as the unit of evidence.
+
+Each accuracy or difference has `ci_low`, `ci_high` (95%), a one-sided `p` and `n_units`. The test is a t-test with a
+cluster-robust error, paired where two figures share trials, and widened where folds trained on each other. With under
+four trials, the stretches between switches are the units. A figure that the data cannot answer is `null`.
+"""
 
 from dataclasses import dataclass
 from typing import Any

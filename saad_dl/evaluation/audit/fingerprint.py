@@ -1,4 +1,19 @@
-"""Can the decoder score by recognising the trial, and did the run's split let it?"""
+"""Can the decoder score by recognising the trial, and did the run's split let it?
+
+`trial_fingerprint` flags if `recognition` or either permuted accuracy is above chance, or if `within_minus_across` is
+above zero. That difference is ignored for unseen subjects, where knowing the subject would explain it. The accuracy is
+affected if the decoder recognises trials and the split shares them, or if it gives permuted labels away. That stays
+open if the split shares trials and only the probe recognises them.
+
+- `within_trials`: the run itself if its split shares trials, or else a refit that tests a random quarter of each.
+- `across_trials`: the run itself if it holds out trials, or else a refit with `leave_trial_out` in up to five folds.
+- `permuted_within_trials`, `permuted_own_split`: refits with the sides exchanged in half of each class's trials. More
+  classes rotate, switches stay where they are, and replays and copies move with their original. Accuracy is weighted
+  so that a decoder of attention alone scores chance; with few held-out trials it tends to score below.
+- `recognition`: shrinkage LDA on band power names the trial of each window in a held-out 40%, among the trials of its
+  class. The figure is the accuracy that this would give on any labels, and its units are pieces of 5 s. It leaves out
+  trials that hold several classes, and stimulus decoders.
+"""
 
 from collections import defaultdict
 from collections.abc import Sequence

@@ -1,4 +1,16 @@
-"""Do the eyes give the attended class away, and does the decoder lean on them?"""
+"""Do the eyes give the attended class away, and does the decoder lean on them?
+
+`gaze` flags if the eyes alone are above chance, or if `congruent_minus_incongruent` is above zero. The accuracy is
+affected if that difference or `removal_drop` is above zero. All folds hold out whole trials, if the data allow it.
+
+- `eyes_alone`, `eyes_alone_congruent`: FB-CSP on the EOG in 1-4, 4-7 and 30-45 Hz (27-31 Hz for data below 100 Hz),
+  and each channel's mean. Alpha and beta are skipped, since they carry attention to the eye channels too. For a run
+  that reads nothing below 7 Hz, only the highest band is used and `slow_waves` is false.
+- `with_eyes`, `eyes_removed`: the audited decoder, before and after the EOG is regressed out with weights from the
+  training spans. Regression can even copy eye-muscle activity into the EEG.
+- `congruent`, `incongruent`: the audited decoder where gaze follows attention, and in the other conditions.
+- `proxy`, `eye_channels`: whether a frontal pair stood in for the EOG, and which channels were used.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
