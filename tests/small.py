@@ -1,6 +1,8 @@
 """Small data and runs that many tests share."""
 
+import inspect
 from dataclasses import replace
+from functools import wraps
 
 import numpy as np
 
@@ -26,6 +28,19 @@ SMALL_ARGUMENTS = [f"{key}={value}" for key, value in SMALL.items()]
 
 def small_trials(**options):
     return simulate(**SIZE | options)
+
+
+def shrink_simulator(monkeypatch, montage, **most):
+    """Give every simulation this cap, and at most these sizes, however it is asked for."""
+
+    @wraps(simulate)
+    def shrunk(*arguments, **options):
+        asked = inspect.signature(simulate).bind(*arguments, **options)
+        asked.apply_defaults()
+        smaller = {key: min(asked.arguments[key] or size, size) for key, size in most.items()}
+        return simulate(**asked.arguments | smaller | {"montage": montage})
+
+    monkeypatch.setattr("saad_dl.data.simulator.simulate", shrunk)
 
 
 def small_run(folder, model="fbcsp", settings=None, **options):

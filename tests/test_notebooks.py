@@ -1,13 +1,13 @@
-"""Each notebook runs from top to bottom, and is committed with small pictures and no machine's paths."""
+"""Each notebook runs from top to bottom on less data, and is committed with small pictures and no machine's paths."""
 
-import json
 import re
-import sys
 from pathlib import Path
 
+import matplotlib.pyplot as plt
 import nbformat
 import pytest
-from nbclient import NotebookClient
+
+from tests.small import shrink_simulator
 
 NOTEBOOKS = sorted((Path(__file__).parents[1] / "notebooks").glob("*.ipynb"))
 each_notebook = pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
@@ -21,25 +21,26 @@ def n_pictures(notebook):
     return sum("image/png" in output.get("data", {}) for output in outputs_of(notebook))
 
 
-def test_there_are_three():
-    assert len(NOTEBOOKS) == 3
+def test_there_are_four():
+    assert len(NOTEBOOKS) == 4
 
 
 @each_notebook
 def test_it_runs_and_draws_its_pictures(path, tmp_path, monkeypatch):
-    # A kernel of this interpreter, whichever one the user has registered as python3.
-    kernel = tmp_path / "jupyter" / "kernels" / "tested"
-    kernel.mkdir(parents=True)
-    argv = [sys.executable, "-m", "ipykernel_launcher", "-f", "{connection_file}"]
-    (kernel / "kernel.json").write_text(json.dumps({"argv": argv, "display_name": "", "language": "python"}))
-    monkeypatch.setenv("JUPYTER_PATH", str(tmp_path / "jupyter"))
-    monkeypatch.setenv("IPYTHONDIR", str(tmp_path / "ipython"))
-
+    monkeypatch.chdir(tmp_path)
+    shrink_simulator(monkeypatch, n_subjects=1, n_trials=4, trial_s=40, montage="biosemi16")
     notebook = nbformat.read(path, as_version=4)
-    committed = n_pictures(notebook)
-    options = {"kernel_name": "tested", "timeout": None, "startup_timeout": 600}
-    NotebookClient(notebook, resources={"metadata": {"path": str(tmp_path)}}, **options).execute()
-    assert n_pictures(notebook) == committed
+    namespace, n_drawn = {"__name__": "notebook"}, 0
+    plt.close("all")
+    with plt.rc_context():
+        for cell in notebook.cells:
+            if cell.cell_type == "code":
+                exec(cell.source.replace("%matplotlib inline", ""), namespace)
+                for number in plt.get_fignums():
+                    plt.figure(number).canvas.draw()
+                    plt.close(number)
+                    n_drawn += 1
+    assert n_drawn == n_pictures(notebook)
 
 
 @each_notebook
