@@ -1,22 +1,28 @@
-"""The manual's `sh` and `python` blocks run, page by page; every other command at least has valid settings."""
+"""The manual's `sh` and `python` blocks run, page by page; what else it names exists; and the site builds."""
 
+import importlib
 import re
 import shlex
 import shutil
+import subprocess
+import sys
 from pathlib import Path
 
 import mne
 import pytest
+import yaml
+from sphinx.cmd.build import build_main
 
 from saad_dl.cli import evaluate, predict, train
 from saad_dl.cli.hydra_app import split_arguments
 from saad_dl.cli.overrides import first_of_sweep
-from saad_dl.config.compose import compose_settings
+from saad_dl.config.compose import choices, compose_settings
 from tests.data.layouts import write_kul
-from tests.small import raw_of, small_trials
+from tests.small import raw_of, shrink_simulator, small_trials
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
+MANUAL = sorted((ROOT / "docs").glob("*.md"))
+PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *MANUAL]
 PROGRAMS = {
     "python train.py": train,
     "saad-train": train,
@@ -24,11 +30,22 @@ PROGRAMS = {
     "saad-evaluate": evaluate,
     "saad-predict": predict,
 }
-SMALLER = ["data.n_subjects=2", "data.trial_s=12", "trainer.max_epochs=1", "report=false"]
+#: Files that the manual asks its reader to write.
+READERS_OWN = re.compile(r"\b(mine|power_net|bands)\b")
+SPHINX = ["--conf-dir", f"{ROOT}/docs/site", "--fail-on-warning", "--quiet"]
+each_page = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
+
+
+def text_of(path):
+    return path.read_text(encoding="utf-8")
 
 
 def blocks(page):
-    return re.findall(r"(?ms)^```(\w*)\n(.*?)^```", page.read_text(encoding="utf-8"))
+    return re.findall(r"(?ms)^```(\w*)\n(.*?)^```", text_of(page))
+
+
+def inline_code(page):
+    return re.findall(r"`([^`]+)`", re.sub(r"(?ms)^```.*?^```", "", text_of(page)))
 
 
 def commands(text):
@@ -39,12 +56,11 @@ def commands(text):
 
 
 def made_smaller(program, arguments):
-    if program is evaluate:
-        return [*arguments, "report=false"]
-    if program is predict or any(item.startswith(("--", "data=", "experiment=")) for item in arguments):
+    if program is predict or any(item.startswith("--") for item in arguments):
         return arguments
     keys = {item.partition("=")[0] for item in arguments}
-    return [*arguments, *(item for item in SMALLER if item.partition("=")[0] not in keys)]
+    smaller = ["report=false", *["trainer.max_epochs=1"] * (program is train)]
+    return [*arguments, *(item for item in smaller if item.partition("=")[0] not in keys)]
 
 
 def lay_out_files(folder, page):
@@ -53,10 +69,10 @@ def lay_out_files(folder, page):
         shutil.copytree(ROOT / "examples" / "eegnet", folder, dirs_exist_ok=True)
     if page.stem == "public-data":
         write_kul(folder / "kul", n_trials=8)
-    if page.stem in ("apply", "own-data", "README"):
+    if re.search(r"data.root=eeg|recording.fif", text_of(page)):
         (folder / "eeg").mkdir()
         rows = ["file,subject,label"]
-        for trial in small_trials(montage="biosemi64"):
+        for trial in small_trials():
             raw = raw_of(trial).set_annotations(mne.Annotations([0, 7], 6, ["T1", "T2"]))
             raw.save(folder / "eeg" / f"S001R0{trial.name}_raw.fif", verbose="error")
             rows.append(f"eeg/S001R0{trial.name}_raw.fif,1,{trial.stretches[0].label}")
@@ -64,14 +80,21 @@ def lay_out_files(folder, page):
         raw.save(folder / "recording.fif", verbose="error")
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
+@each_page
 def test_the_examples_work(page, command, tmp_path, monkeypatch):
+    """A block whose first line names a file is saved. Commands in blocks other than `sh` are only composed."""
     monkeypatch.setenv("HOME", str(tmp_path))
     monkeypatch.syspath_prepend(tmp_path)
+    shrink_simulator(monkeypatch, n_subjects=2, n_trials=4, trial_s=12, montage="biosemi16")
     lay_out_files(tmp_path, page)
     namespace = {"__name__": "manual"}
     for language, text in blocks(page):
-        if language == "python":
+        if named := re.match(r"# (\S+\.(?:py|yaml|csv))\n", text):
+            (tmp_path / named[1]).parent.mkdir(parents=True, exist_ok=True)
+            (tmp_path / named[1]).write_text(text)
+            importlib.invalidate_caches()
+            monkeypatch.delitem(sys.modules, Path(named[1]).stem, raising=False)
+        elif language == "python":
             exec(text, namespace)
         for program, arguments in commands(text):
             if language == "sh":
@@ -82,16 +105,75 @@ def test_the_examples_work(page, command, tmp_path, monkeypatch):
                 assert compose_settings(first_of_sweep(overrides), "train" if program is train else "evaluate")
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
-def test_links_lead_somewhere(page):
-    for target, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text(encoding="utf-8")):
+@each_page
+def test_links_lead_somewhere_in_the_repository(page):
+    """The build of the site checks those into its generated parts."""
+    for target, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", text_of(page)):
         path = page.parent / target if target else page
         assert path.exists(), target
-        if anchor:
-            headings = re.findall(r"(?m)^#+ (.*)", path.read_text(encoding="utf-8"))
+        if anchor and not (page in MANUAL and target in ("api.md", "settings.md")):
+            headings = re.findall(r"(?m)^#+ (.*)", text_of(path))
             assert anchor in [re.sub(r"[^\w -]", "", heading).lower().replace(" ", "-") for heading in headings]
 
 
-def test_the_readme_lists_every_page():
-    readme = (ROOT / "README.md").read_text(encoding="utf-8")
-    assert [page.name for page in PAGES[2:] if f"docs/{page.name}" not in readme] == []
+@pytest.fixture(scope="module")
+def keys():
+    """Every dotted key of conf/."""
+
+    def below(settings, prefix):
+        for key, value in settings.items():
+            yield f"{prefix}{key}"
+            if isinstance(value, dict):
+                yield from below(value, f"{prefix}{key}.")
+
+    found = {"test_data"}
+    for path in (ROOT / "conf").rglob("*.yaml"):
+        group = ".".join(path.relative_to(ROOT / "conf").parts[:-1])
+        prefix = f"{group}." if group and "@package _global_" not in text_of(path) else ""
+        found |= {group, *below(yaml.safe_load(text_of(path)), prefix)}
+    return found
+
+
+@each_page
+def test_the_paths_keys_and_names_exist(page, keys):
+    groups = {key.partition(".")[0] for key in keys if "." in key} - {"hydra"}
+    for word in (word.strip("'") for code in inline_code(page) for word in code.split()):
+        key, _, value = word.partition("=")
+        if READERS_OWN.search(word) or "<" in word:
+            continue
+        if re.match(r"(benchmarks|conf|docs|examples|notebooks|saad_dl|scripts|sweeps|tests)/", word):
+            assert (ROOT / word).exists(), word
+        elif name := re.match(r"saad_dl(\.\w+)+", word):
+            module, _, attribute = name[0].rpartition(".")
+            assert hasattr(importlib.import_module(module), attribute) or importlib.import_module(name[0])
+        elif re.fullmatch(r"\w+(\.\w+)+", key) and key.partition(".")[0] in groups:
+            assert key in keys or re.search(r"\.(py|csv|json|md|tex|yaml)$", key), word
+        elif key in groups and re.fullmatch(r"\w+", value):
+            assert value in choices(key), word
+
+
+def test_the_pages_that_code_and_configs_name_exist():
+    files = [path for name in ("saad_dl", "benchmarks", "conf", "sweeps") for path in (ROOT / name).rglob("*.*")]
+    texts = (text_of(path) for path in files if path.suffix in (".py", ".yaml", ".html"))
+    named = {page for text in texts for page in re.findall(r"docs/([\w-]+\.md)", text)}
+    assert named and named <= {page.name for page in MANUAL}
+
+
+def test_the_site_builds_whole_and_fetches_nothing(tmp_path, keys):
+    # In a process of its own, since autodoc rewrites the signatures of what it reads.
+    subprocess.run([sys.executable, "-m", "sphinx", *SPHINX, ROOT / "docs", tmp_path], check=True)
+    settings = re.sub(r"<[^>]+>", "", text_of(tmp_path / "settings.html"))
+    unlisted = {key for key in keys if key not in settings and key.partition(".")[0] not in ("experiment", "hydra")}
+    assert {key for key in unlisted if key.rpartition(".")[2] not in ("_target_", "name", "defaults")} == set()
+    assert 'id="saad_dl.data.read_kul"' in text_of(tmp_path / "api.html")
+    assert "80.8%" in text_of(tmp_path / "papers.html")
+    assert "mesd" in text_of(tmp_path / "searchindex.js")
+    for path in [*tmp_path.glob("*.html"), *tmp_path.rglob("*.css")]:
+        assert not re.search(r"""(src=|<link[^>]*href=|url\(|@import )["']?(https?:)?//""", text_of(path)), path.name
+
+
+@pytest.mark.parametrize("link", ["missing.md", "#no-such-heading", "api.md#saad_dl.missing"])
+def test_a_broken_link_fails_the_build(link, tmp_path, capsys):
+    (tmp_path / "index.md").write_text(f"# Page\n\n[text]({link})\n")
+    assert build_main([*SPHINX, str(tmp_path), str(tmp_path / "site")]) != 0
+    assert "myst.xref_missing" in capsys.readouterr().err
