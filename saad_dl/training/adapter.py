@@ -23,7 +23,7 @@ from saad_dl.models.ssf_cnn import SSFCNN
 from saad_dl.preprocessing.windows import InputSpec, Windows, cut_windows
 from saad_dl.training.augment import build_augmentations
 from saad_dl.training.batches import WindowDataModule, in_order
-from saad_dl.training.fast_ssf_cnn import speed_up
+from saad_dl.training.fast_ssf_cnn import LEAST_HALVED, round_wide_layer, speed_up
 from saad_dl.training.fit import compilable, make_trainer, own_callbacks, quiet_lightning, train_network
 from saad_dl.training.hooks import defines, has_fast_path, lightning_module, plain_because, withdraw_hooks
 
@@ -189,7 +189,7 @@ class NetworkDecoder(Decoder):
         return super().features(windows)
 
     def get_state(self) -> dict[str, np.ndarray]:
-        return {name: value.numpy(force=True) for name, value in self.network_.member_state(0).items()}
+        return {name: _compact(value).numpy(force=True) for name, value in self.network_.member_state(0).items()}
 
     def set_state(self, spec: InputSpec, state: Mapping[str, np.ndarray]) -> None:
         self.spec, self.network_ = spec, self.build(spec).eval()
@@ -307,6 +307,9 @@ class NetworkDecoder(Decoder):
                 )
             network.float().load_state_dict(weights)
             network.zero_grad()
+            if isinstance(network, SSFCNN):
+                # Before it predicts, so that the saved decoder gives what the run reports.
+                round_wide_layer(network)
             decoder = copy.copy(self)
             decoder.spec, decoder.network_, decoder.curve = train.spec, network.to(device).eval(), member["curve"]
             fitted.append(decoder)
@@ -326,6 +329,12 @@ def _seeded(seed: int) -> Iterator[None]:
 
 def _trainer_on(device: torch.device) -> dict[str, Any]:
     return {"accelerator": device.type, "devices": [device.index] if device.type == "cuda" else 1}
+
+
+def _compact(value: Tensor) -> Tensor:
+    """A large tensor in half precision if that loses nothing."""
+    is_large = value.dtype == torch.float32 and value.numel() >= LEAST_HALVED
+    return half if is_large and torch.equal((half := value.half()).float(), value) else value
 
 
 def _load(network: Network, state: Mapping[str, np.ndarray]) -> None:

@@ -9,6 +9,9 @@ from torch.nn import functional
 from saad_dl.models.layers.csp import full_precision
 from saad_dl.models.ssf_cnn import SSFCNN
 
+#: Smaller tensors keep single precision.
+LEAST_HALVED = 2**20
+
 
 def speed_up(network: SSFCNN) -> None:
     """Swap the two costly layers for quicker ones on the same parameters, so that the state stays as it is."""
@@ -21,6 +24,14 @@ def speed_up(network: SSFCNN) -> None:
     folded.convolution, folded.norm = plain.convolution, plain.norm  # type: ignore[assignment]
     vars(wide).update(vars(network.dense[1]))
     network.convolution, network.dense[1] = folded.train(plain.training), wide  # type: ignore[assignment]
+
+
+@torch.no_grad()
+def round_wide_layer(network: SSFCNN) -> None:
+    """Round a trained wide layer, nearly all of a decoder file, to what half precision holds, if it holds it."""
+    for weight in network.parameters():
+        if weight.numel() >= LEAST_HALVED and (rounded := weight.half()).isfinite().all():
+            weight.copy_(rounded)
 
 
 class PooledMapConvolution(nn.Module):
@@ -93,12 +104,35 @@ class _RectifyAndPool(torch.autograd.Function):
 class WideLinear(nn.Linear):
     """A dense layer with far more weights than a batch has values.
 
-    On a CPU it runs as a 1x1 convolution of the weights with the batch. That reaches oneDNN, which unlike the
-    BLAS in torch's builds is fast on every maker's processors, and spares it reordering the weights.
+    On a CPU its three products go to oneDNN, which unlike the BLAS in torch's builds is fast on every maker's
+    processors.
     """
 
     def forward(self, x: Tensor) -> Tensor:
-        if x.device.type != "cpu" or len(x) < 16:
+        if len(x) < 16 or not _has_onednn(x):
             return super().forward(x)
-        image = self.weight[None, None].permute(0, 3, 1, 2)
-        return functional.conv2d(image, x[:, :, None, None])[0, :, 0] + self.bias
+        return _WideProduct.apply(x, self.weight) + self.bias
+
+
+class _WideProduct(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, x: Tensor, weight: Tensor) -> Tensor:
+        ctx.save_for_backward(x, weight)
+        # oneDNN reorders its second operand, which is therefore the small one.
+        return _product(weight, x).T.contiguous()
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, Tensor]:
+        x, weight = ctx.saved_tensors
+        return _product(gradient, weight.T), _product(gradient.T, x.T)
+
+
+def _has_onednn(x: Tensor) -> bool:
+    """Whether oneDNN can multiply this tensor as it is."""
+    is_plain = x.device.type == "cpu" and x.dtype == torch.float32 and not torch.is_autocast_enabled("cpu")
+    return is_plain and torch.backends.mkldnn.is_available() and hasattr(torch.ops.mkldnn, "_linear_pointwise")
+
+
+def _product(a: Tensor, b: Tensor) -> Tensor:
+    """`a @ b.T`. torch's public operators pick oneDNN only for convolutions, and only on several threads."""
+    return torch.ops.mkldnn._linear_pointwise(a, b, None, "none", [], "")

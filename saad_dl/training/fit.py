@@ -200,6 +200,7 @@ def _fit(
     context: FitContext,
     rank: Rank | None,
 ) -> tuple[list[dict[str, Any]], torch.device]:
+    _keep_freed_memory()
     network = networks[0]
     is_fast = has_fast_path(type(network)) and not plain_because(type(network), context)
     is_stacked = is_fast and isinstance(network, CNN)
@@ -259,6 +260,14 @@ def _fit(
             part._compiled_call_impl = None
         network.trainer = None
         withdraw_hooks(network)
+
+
+def _keep_freed_memory() -> None:
+    """Keep glibc from handing a step's tensors back to the system, to be faulted in again in the next step.
+
+    It keeps blocks as large as the largest that was freed so far, up to 32 MiB. This one is never touched.
+    """
+    torch.empty(31 * 2**20, dtype=torch.uint8)
 
 
 def compilable(module: pl.LightningModule) -> list[torch.nn.Module]:

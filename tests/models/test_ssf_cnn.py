@@ -12,8 +12,8 @@ from saad_dl.features.topomaps import band_power, topomaps
 from saad_dl.models import SSFCNN
 from saad_dl.models.layers.dropout import Dropout
 from saad_dl.models.optimizers import RMSprop
-from saad_dl.training.fast_ssf_cnn import PooledMapConvolution, WideLinear
-from tests.small import small_run
+from saad_dl.training.fast_ssf_cnn import PooledMapConvolution, WideLinear, round_wide_layer
+from tests.small import small_run, small_trials
 
 POSITIONS = [standard_position(name) for name in BIOSEMI_64]
 SIGNAL = {"n_chans": 64, "n_times": 70, "n_outputs": 2, "sfreq": 70}
@@ -107,3 +107,22 @@ def test_six_minutes_of_real_eeg_decode(real_data, tmp_path):
     for model in ("ssf_cnn", "cnn"):
         scores = saad_dl.train(model, "recordings", settings=settings, output_dir=tmp_path / model).scores
         assert scores["accuracy"].item() > scores["significance_level"].item() + 0.05
+
+
+def test_the_wide_layer_is_saved_in_half_precision_and_predicts_what_the_run_reported(tmp_path):
+    run = small_run(tmp_path, "ssf_cnn", {"model.n_hidden": 128, "trainer.max_epochs": 1, "split.n_folds": 2})
+    job, path = next(iter(run.decoder_files.items()))
+    decoder = run.decoder(job).decoder
+    assert decoder.get_state()["dense.1.weight"].dtype == np.float16
+    assert path.stat().st_size < 0.6 * 4 * 128 * 8192
+
+    reported = run.predictions.query("fold == @job.fold and subject == @job.subject")
+    trial = next(t for t in small_trials() if (t.subject, t.name) == (job.subject, reported["trial"].iloc[0]))
+    again = saad_dl.load_decoder(run, fold=job.fold).predict(trial, subject=job.subject)
+    np.testing.assert_allclose(again["p_left"], reported.query("trial == @trial.name")["p_left"], atol=2e-6)
+
+    # Weights that half precision does not hold, as of an earlier release or beyond its range, stay as they are.
+    weight = decoder.network_.dense[1].weight.detach()
+    weight[0, :2] = torch.tensor([1e5, 1 / 3])
+    round_wide_layer(decoder.network_)
+    assert decoder.get_state()["dense.1.weight"][0, :2].tolist() == [1e5, np.float32(1 / 3)]
