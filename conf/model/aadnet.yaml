@@ -5,7 +5,7 @@ defaults:
 model:
   name: aadnet
   _target_: saad_dl.models.AADNet
-  dropout: 0.4
+  dropout: 0.4  # the share of activations dropped in training
   lr: 5.0e-5
   weight_decay: 0.01
   batch_size: 32

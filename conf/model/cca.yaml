@@ -10,4 +10,4 @@ model:
   n_components: null  # null: chosen in inner folds
   most_components: 10
   ridge: null  # null: chosen in inner folds
-  inner_folds: 5
+  inner_folds: 5  # of the training spans, in which settings are chosen

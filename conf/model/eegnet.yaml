@@ -6,7 +6,7 @@ model:
   n_filters: 8
   depth: 2  # spatial filters per temporal one
   kernel_s: 0.5  # 0.25 for data high-passed at 4 Hz
-  dropout: 0.5
+  dropout: 0.5  # the share of activations dropped in training
   lr: 1.0e-3
   batch_size: 16
   patience: null

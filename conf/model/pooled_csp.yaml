@@ -7,7 +7,7 @@ model:
   _target_: saad_dl.models.PooledCSP
   n_filters: 16
   shrinkage: 0.3  # of each window's covariance
-  dropout: 0.3
+  dropout: 0.3  # the share of activations dropped in training
   mirror_weight: 0.5  # of mirrored windows in the loss; 0: none
   own_weight: 4  # of a subject's own part in the logits; 0: none
   own_ridge: 1

@@ -5,4 +5,4 @@ defaults:
 model:
   name: riemann
   _target_: saad_dl.baselines.riemann.RiemannDecoder
-  C: 0.01
+  C: 0.01  # the SVM's penalty on errors

@@ -5,13 +5,13 @@ defaults:
 model:
   name: ssf_cnn
   _target_: saad_dl.models.SSFCNN
-  band_hz: [8, 13]
+  band_hz: [8, 13]  # whose power is mapped
   log_power: true
-  map_size: 32
-  n_filters: 32
-  n_hidden: 512
-  conv_dropout: 0.1
-  dense_dropout: 0.3
+  map_size: 32  # pixels per side
+  n_filters: 32  # of the convolution
+  n_hidden: 512  # units of the first dense layer
+  conv_dropout: 0.1  # after the convolution
+  dense_dropout: 0.3  # in the dense layers
   l2: 0.01
   lr: 3.0e-4
   lr_decay: 1.0e-3

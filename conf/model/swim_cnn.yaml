@@ -5,8 +5,8 @@ defaults:
 model:
   name: swim_cnn
   _target_: saad_dl.models.SWIMCNN
-  n_filters: 16
-  n_hidden: 64
+  n_filters: 16  # of the convolution
+  n_hidden: 64  # units of the first dense layer
   subject_weight: 0.05
   lr: 1.0e-3
   weight_decay: 1.0e-3

@@ -1,5 +1,5 @@
 # The hidden Markov model of Heintz et al., beside the raw decisions.
-smoothers: [forward, forward_backward, viterbi]
+smoothers: [forward, forward_backward, viterbi]  # see docs/evaluation.md
 # fisher_z: Gaussians for the Fisher z of attended and ignored talkers, fitted on the other subjects; with one subject,
 # on the fold's validation windows, then on the other trials. calibrated: temperature scaling, times (1 - r) / (1 + r)
 # for the lag-1 autocorrelation r, fitted on the subject's validation windows, then on all of the fold's, then (not

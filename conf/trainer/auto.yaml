@@ -1,6 +1,6 @@
 # Arguments of Lightning's Trainer; null leaves one at its default.
 accelerator: auto  # a GPU if there is one
-devices: 1
+devices: 1  # more than one means DDP
 max_epochs: 50  # each network sets its own
 accumulate_grad_batches: null
 barebones: null
@@ -26,7 +26,7 @@ log_every_n_steps: null
 logger: null
 max_steps: null
 max_time: null
-min_epochs: null
+min_epochs: null  # before which model.patience does not stop a fit
 min_steps: null
 model_registry: null
 num_nodes: null

@@ -14,7 +14,6 @@ exclude_patterns = ["site"]
 
 myst_heading_anchors = 3
 myst_fence_as_directive = ["flow"]
-smartquotes = False  # They would turn --help into a dash.
 
 # Every reference must resolve, but for the types in signatures: other libraries' manuals are on the network.
 nitpicky = True

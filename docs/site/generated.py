@@ -4,6 +4,7 @@ A page asks for one with a line such as `<!-- parts: cai -->`, which other reade
 """
 
 import contextlib
+import functools
 import html
 import importlib
 import inspect
@@ -52,7 +53,8 @@ API = {
 
 def _table(header, rows):
     lines = [header, ["---"] * len(header), *rows]
-    return "\n".join("| " + " | ".join(cell.replace("|", r"\|") for cell in line) + " |" for line in lines)
+    table = "\n".join("| " + " | ".join(cell.replace("|", r"\|") for cell in line) + " |" for line in lines)
+    return f"```{{table}}\n:class: generated\n\n{table}\n```"
 
 
 def _rst(text):
@@ -152,6 +154,17 @@ def _prose(comment):
     return re.sub(r"docs/([\w-]+)\.md", r"[](\1.md)", text)
 
 
+@functools.cache
+def _general_meanings():
+    """The comments of the keys that other files set anew."""
+    files = {"": "train", "trainer.": "trainer/auto", "preprocess.": "preprocess/broadband", "sweep.": "sweep/custom"}
+    return {
+        prefix + key: comment
+        for prefix, name in files.items()
+        for key, (_, comment) in read_config(CONF / f"{name}.yaml")[1].items()
+    }
+
+
 def _config(path, group, documented):
     """One file of conf/ as a paragraph and a table."""
     opening, keys = read_config(path)
@@ -166,22 +179,27 @@ def _config(path, group, documented):
     for name in [value for key, (value, _) in keys.items() if key.endswith("_target_")]:
         target = import_target(name)
         parameters = _parameters(target)
-        notes.append(f"See [`{target.__name__}`](#{documented[target]})." if target in documented else f"See `{name}`.")
+        notes.append(
+            f"See [`{target.__name__}`](#{documented[target]})."
+            if target in documented
+            else f"The keys are arguments of `{name}`."
+        )
     rows = [
-        [f"`{prefix}{key}`", f"`{value}`", _prose(comment or parameters.get(key.removeprefix("model."), ""))]
-        for key, (value, comment) in keys.items()
-        if value is not None and not re.fullmatch(r"defaults|hydra\..*|.*_target_", key)
-        if not (group and key in ("name", "model.name"))
+        [f"[`{key}`](#{source or key})", f"`{value}`", _prose(comment) or "One of the choices below"]
+        for source, key, value, comment in re.findall(r"(?m)^  - (?:(\w+)@)?(\w+): (\w+)(?:  # (.*))?", text)
     ]
-    chosen = re.findall(r"(?m)^  - (?:\w+@)?(\w+): (\w+)(?:  # (.*))?", text) if not group else []
-    rows = [[f"`{key}`", f"`{value}`", _prose(comment)] for key, value, comment in chosen] + rows
+    for key, (value, comment) in keys.items():
+        if value is None or re.fullmatch(r"defaults|hydra\..*|.*_target_" + r"|(model\.)?name" * bool(group), key):
+            continue
+        meaning = max(comment, parameters.get(key.removeprefix("model."), ""), key=len)
+        rows.append([f"`{prefix}{key}`", f"`{value}`", _prose(meaning or _general_meanings().get(prefix + key, ""))])
     yield " ".join(notes)
     if rows:
         yield _table(["Key", "Default", "Meaning"], rows)
 
 
 def settings():
-    """Every key of conf/ with its default. Its meaning is its comment, or else its parameter's docstring."""
+    """Every key of conf/ with its default. Its meaning is the fuller of its comment and its parameter's docstring."""
     names = [name for entries in API.values() for entry in entries for name in _exported(entry)]
     documented = {_named(name): name for name in names if callable(_named(name))}
     for program in ("train", "evaluate"):
@@ -204,13 +222,13 @@ def _published(entry):
     rows = [entry | dict(zip(lists, values, strict=True)) for values in zip(*lists.values(), strict=True)] or [entry]
 
     def label(row, keys):
-        return [f"{row[key]:g} s" if key == "window_s" else f"`{row[key]}`" for key in keys if key in row]
+        return [f"{row[key]:g}&nbsp;s" if key == "window_s" else f"`{row[key]}`" for key in keys if key in row]
 
     keys = ("model", "smoother", "condition", "window_s")
     metric = {"mesd_s": "MESD", "switch_time_s": "switch time"}.get(entry.get("metric"), "accuracy")
     common = [f"{entry.get('statistic', 'mean')} {metric}", *label(entry, [key for key in keys if key not in lists])]
     figures = [
-        (f"{row['value']:.1%}" if metric == "accuracy" else f"{row['value']:g} s")
+        (f"{row['value']:.1%}" if metric == "accuracy" else f"{row['value']:g}&nbsp;s")
         + "".join(f" ({text})" for text in [", ".join(label(row, [key for key in keys if key in lists]))] if text)
         for row in rows
     ]

@@ -58,8 +58,10 @@ class Network(ReleasedNames, pl.LightningModule):
     ----------
     n_chans, n_times, n_outputs, sfreq
         Supplied from the data, as are `ch_names`, `positions`, `classes` and `causal` if a constructor names them.
-    lr, weight_decay, batch_size
-        Of the optimiser, and of the data module.
+    lr, weight_decay
+        Of the optimiser.
+    batch_size
+        Windows per training step and device.
     patience
         `train.py` stops after this many epochs without a validation loss 1% below the best; None never stops.
     keep_best

@@ -4,8 +4,8 @@ defaults:
   - submitit_slurm
   - _self_
 name: saad
-timeout_min: 240
+timeout_min: 240  # of each job
 max_num_timeout: 3  # requeues after the time limit
 cpus_per_task: null  # null: two per device
-mem_gb: 8
+mem_gb: 8  # of each job
 stderr_to_stdout: true
