@@ -1,3 +1,4 @@
+import gc
 import logging
 import os
 import sys
@@ -10,6 +11,8 @@ from hypothesis import HealthCheck, settings
 os.environ["WANDB_MODE"] = "offline"
 os.environ["WANDB_ERROR_REPORTING"] = "false"
 os.environ["MPLBACKEND"] = "agg"
+# With torch and MNE loaded, each full collection has a million objects to visit.
+gc.set_threshold(50_000, 20, 20)
 
 settings.register_profile(
     "quick",
@@ -30,6 +33,7 @@ SLOW = (
 
 
 def pytest_collection_modifyitems(items):
+    gc.freeze()
     for item in items:
         if item.nodeid.removeprefix("tests/").startswith(SLOW) or "real_data" in item.fixturenames:
             item.add_marker(pytest.mark.slow)

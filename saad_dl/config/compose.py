@@ -4,6 +4,7 @@ import os
 import re
 import sys
 from collections.abc import Iterator, Mapping, Sequence
+from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
@@ -159,6 +160,17 @@ def plain_value(value: Any) -> Any:
 
 
 def _compose(overrides: Sequence[str], config_name: str, with_hydra: bool = False) -> DictConfig:
+    """Not to be changed: composing takes as long as a small fit, so presets and searches share the result."""
+    if any(override.lstrip("+~").startswith("hydra") for override in overrides):
+        return _compose_once.__wrapped__(tuple(overrides), config_name, with_hydra, ())
+    paths = [path for folder in conf_dirs() for path in sorted(folder.rglob("*.yaml")) if path.is_file()]
+    config = _compose_once(tuple(overrides), config_name, with_hydra, tuple((p, p.read_bytes()) for p in paths))
+    OmegaConf.clear_cache(config)  # Of resolvers such as ${now:}.
+    return config
+
+
+@lru_cache(maxsize=256)
+def _compose_once(overrides: tuple[str, ...], config_name: str, with_hydra: bool, files: object) -> DictConfig:
     # The caller may be inside a Hydra application, ours or their own.
     outer = GlobalHydra.instance().hydra
     GlobalHydra.instance().clear()

@@ -9,6 +9,7 @@ import zlib
 from collections.abc import Callable, Mapping
 from contextlib import suppress
 from datetime import UTC, datetime
+from functools import cache
 from importlib import metadata
 from pathlib import Path
 from typing import Any
@@ -48,13 +49,16 @@ def provenance() -> dict[str, Any]:
         commit = subprocess.run(command, capture_output=True, text=True, timeout=10, check=False).stdout.strip()
     except (OSError, subprocess.TimeoutExpired):
         commit = ""
+    return {"format_version": FORMAT_VERSION, "versions": dict(_versions()), "git_commit": commit or None}
+
+
+@cache
+def _versions() -> dict[str, str]:
     versions = {}
     for package in _PACKAGES:
-        try:
+        with suppress(metadata.PackageNotFoundError):
             versions[package] = metadata.version(package)
-        except metadata.PackageNotFoundError:
-            continue
-    return {"format_version": FORMAT_VERSION, "versions": versions, "git_commit": commit or None}
+    return versions
 
 
 def table_checksum(path: Path) -> int:

@@ -3,7 +3,6 @@
 import ast
 import inspect
 import sys
-import sysconfig
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import asdict
 from functools import lru_cache
@@ -172,8 +171,9 @@ def _source_file(module: str) -> Path | None:
     # `code_fingerprint` covers a script or notebook, whose file holds more than the model.
     if root == "__main__" or not (file := getattr(sys.modules.get(root), "__file__", None)):
         return None
-    installed = (sysconfig.get_path("stdlib"), sysconfig.get_path("platstdlib"))
-    if root != "saad_dl" and (file.startswith(installed) or {"site-packages", "dist-packages"} & set(Path(file).parts)):
+    if root != "saad_dl" and (
+        root in sys.stdlib_module_names or {"site-packages", "dist-packages"} & set(Path(file).parts)
+    ):
         return None
     base = Path(file).parent.joinpath(*parts)
     files = [base / "__init__.py", base.with_suffix(".py")] if parts else [Path(file)]
