@@ -1,3 +1,4 @@
+import edfio
 import mne
 import numpy as np
 import pytest
@@ -16,6 +17,10 @@ def make_raw():
 def save(path):
     if path.suffix == ".fif":
         make_raw().save(path, verbose="error")
+    elif path.suffix == ".bdf":
+        # The lowest MNE that we support reads BDF, but does not write it.
+        rows = zip(make_raw().ch_names, make_raw().get_data() * 1e6, strict=True)
+        edfio.Bdf([edfio.BdfSignal(row, 100, label=name, physical_dimension="uV") for name, row in rows]).write(path)
     else:
         make_raw().export(path, verbose="error")
     return path
