@@ -132,7 +132,7 @@ def test_the_three_networks_are_enrolled():
 @pytest.mark.parametrize("variant", VARIANTS)
 def test_a_training_step_needs_no_cpu_tensor_and_nothing_that_apples_gpu_lacks(variant):
     if variant == "dbpnet" and torch.__version__ < "2.7":
-        pytest.xfail("This torch has no 3-D max pooling on Apple's GPU; docs/cluster.md says so.")
+        pytest.xfail("This torch has no 3-D max pooling on Apple's GPU; docs/limits.md says so.")
     log = step_on_meta(*prepared(*VARIANTS[variant]))
     assert not faults_on_mps(log.calls)
     assert bool(log.n_to_cpu) == (variant in EIGENPROBLEMS)
