@@ -23,7 +23,7 @@ def _decision_ms(decoder, trial) -> float:
 def measure() -> list[dict]:
     rows, trials, n_threads = [], simulate(n_subjects=1, trial_s=14), torch.get_num_threads()
     new = simulate(n_subjects=1, trial_s=200, seed=1)[0]
-    for model in ("ssf_cnn", "cnn", "csp_net", "fbcsp", "riemann"):
+    for model in ("ssf_cnn", "cnn", "csp_net", "fbcsp", "riemann", "pooled_csp"):
         with tempfile.TemporaryDirectory() as folder:
             settings = {
                 "preprocess.causal": True,
@@ -37,5 +37,5 @@ def measure() -> list[dict]:
                 one, four = (_decision_ms(saad_dl.load_decoder(run, fold=fold), new) for fold in (0, None))
             torch.set_num_threads(n_threads)
         rows.append({"work": f"{model}, one decoder", "value": one, "unit": "ms", "limit": 5})
-        rows.append({"work": f"{model}, mean of four folds", "value": four, "unit": "ms"})
+        rows.append({"work": f"{model}, mean of four folds", "value": four, "unit": "ms", "limit": 5})
     return rows

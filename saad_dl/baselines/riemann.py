@@ -2,11 +2,11 @@
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
+from functools import cache
 from typing import Self
 
 import numpy as np
 from pyriemann.geometry.base import expm, invsqrtm, logm
-from pyriemann.geometry.tangentspace import upper
 from scipy.optimize import minimize_scalar
 from sklearn.svm import LinearSVC
 
@@ -53,7 +53,7 @@ class RiemannDecoder(Decoder):
     def features(self, windows: Windows) -> np.ndarray:
         """Tangent vectors (n_windows, n_chans * (n_chans + 1) / 2)."""
         whitened = (self._whitener @ chunk @ self._whitener for chunk in _covariances(windows))
-        return np.concatenate([upper(logm(chunk)) for chunk in whitened])
+        return np.concatenate([_tangent_vectors(chunk) for chunk in whitened])
 
     def predict(self, windows: Windows) -> Prediction:
         return Prediction(one_versus_all_proba(self._margins(windows)))
@@ -67,6 +67,19 @@ class RiemannDecoder(Decoder):
 
     def _margins(self, windows: Windows) -> np.ndarray:
         return self.features(windows) @ self.coef_.T + self.intercept_
+
+
+def _tangent_vectors(covariances: np.ndarray) -> np.ndarray:
+    """pyRiemann's `upper(logm(covariances))`, whose preparations take as long as one window's logarithm."""
+    values, vectors = np.linalg.eigh(covariances)
+    places, weights = _upper_triangle(covariances.shape[-1])
+    return ((vectors * np.log(values)[:, None]) @ vectors.mT).reshape(len(values), -1)[:, places] * weights
+
+
+@cache
+def _upper_triangle(size: int) -> tuple[np.ndarray, np.ndarray]:
+    rows, columns = np.triu_indices(size)
+    return rows * size + columns, np.where(rows == columns, 1, np.sqrt(2))
 
 
 def _covariances(windows: Windows) -> Iterator[np.ndarray]:

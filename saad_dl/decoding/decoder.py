@@ -106,6 +106,10 @@ class Decoder(ABC):
             return [copy.deepcopy(self).fit(train, val, seeds[0], context)] * len(seeds)
         return [copy.deepcopy(self).fit(train, val, seed, context) for seed in seeds]
 
+    def live_predictor(self) -> Callable[[Windows], Prediction]:
+        """What stands for `predict` in one subject's stream, which mostly brings one window at a time."""
+        return self.predict
+
     def context_samples(self) -> tuple[int, int]:
         """How many samples before and after a window a prediction reads."""
         return 0, 0

@@ -165,7 +165,9 @@ class CausalResampler:
         n_out = -(-n_in * self.up // self.down)
         latest, phase = np.divmod(np.arange(self.n_out, n_out) * self.down, self.up)
         result = np.empty((len(joined), len(latest)))
-        if len(latest):
+        if self.up == self.down:
+            result[:] = joined[:, _CAUSAL_HALF_LENGTH:][:, : len(latest)]
+        elif len(latest):
             recent = np.lib.stride_tricks.sliding_window_view(joined, self.phases.shape[1], axis=1)
             # Every up-th output has the same phase and lies `down` inputs later.
             for first in range(min(self.up, len(latest))):

@@ -26,6 +26,7 @@ from saad_dl.training.batches import WindowDataModule, in_order
 from saad_dl.training.fast_ssf_cnn import LEAST_HALVED, round_wide_layer, speed_up
 from saad_dl.training.fit import compilable, make_trainer, own_callbacks, quiet_lightning, train_network
 from saad_dl.training.hooks import defines, has_fast_path, lightning_module, plain_because, withdraw_hooks
+from saad_dl.training.traced import TracedPredictor
 
 logger = logging.getLogger(__name__)
 
@@ -178,6 +179,9 @@ class NetworkDecoder(Decoder):
             return Prediction(self._predict_with_hooks(windows))
         logits = self._apply(self.network_.batch_logits, windows)
         return Prediction(torch.from_numpy(logits).double().softmax(dim=1).numpy())
+
+    def live_predictor(self) -> Callable[[Windows], Prediction]:
+        return TracedPredictor(self, self.network_) if type(self) is NetworkDecoder else self.predict
 
     def features(self, windows: Windows) -> np.ndarray:
         """The network's own features where it has fixed or CSP ones, else each channel's log power."""

@@ -37,7 +37,7 @@ def _take(windows: Windows, index: np.ndarray | slice, shifts: np.ndarray | int 
     )
 
 
-def _read(windows: Windows, network: Network) -> Tensor:
+def read_windows(windows: Windows, network: Network) -> Tensor:
     """What the network takes of these windows: with its context, and with the envelopes if it reads them."""
     before, after = network.context
     eeg = windows.gather(slice(None), before, after)
@@ -60,7 +60,7 @@ def in_order(windows: Windows, network: Network, most: int = 256) -> Iterator[Ba
     for first in range(0, len(windows), size):
         rows = slice(first, first + size)
         own = {name: torch.as_tensor(values[rows]) for name, values in extras.items()}
-        inputs = _read(_take(windows, rows), network)
+        inputs = read_windows(_take(windows, rows), network)
         yield Batch((inputs if _is_ours(network) else inputs.contiguous(), torch.from_numpy(windows.y[rows])), own)
 
 
@@ -82,7 +82,7 @@ def make_gather(
             with torch.inference_mode(False), torch.no_grad(), full_precision(device):
                 return network.encode(batch.to(device))
 
-        if not _fits(len(windows) * encode(_read(_take(windows, slice(1)), network)).nbytes, device):
+        if not _fits(len(windows) * encode(read_windows(_take(windows, slice(1)), network)).nbytes, device):
             gather = make_gather(windows, network, device, encodes=False)
             return lambda index: encode(gather(index))
         with torch.inference_mode(False):
@@ -94,7 +94,7 @@ def make_gather(
     pieces = list(windows.by_piece())
     sizes = [before + piece.stop - piece.start + after for piece, _ in pieces]
     if not _fits(4 * n_rows * sum(sizes), device):
-        return lambda index, shifts=0: _read(
+        return lambda index, shifts=0: read_windows(
             _take(windows, torch.as_tensor(index).numpy(force=True), shifts), network
         ).to(device)
 

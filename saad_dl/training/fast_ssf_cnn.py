@@ -58,7 +58,8 @@ class PooledMapConvolution(nn.Module):
         assert bias is not None and norm.running_mean is not None and norm.running_var is not None
         with full_precision(maps.device):
             padded = functional.pad(maps.detach().to(kernel.dtype), (1, 1, 1, 1)).flatten(1)
-            patches = padded.T.contiguous().index_select(0, self.pixels).view(9, -1)
+            # Of a single map, torch picks numbers far faster than rows of one.
+            patches = padded.T.contiguous().squeeze(1).index_select(0, self.pixels).view(9, -1)
             if self.training:
                 centre = patches.mean(dim=1, keepdim=True)
                 patches -= centre
@@ -72,7 +73,11 @@ class PooledMapConvolution(nn.Module):
             else:
                 variance, offset = norm.running_var, bias - norm.running_mean
             scale = norm.weight * (variance + norm.eps).rsqrt()
-            pooled = _RectifyAndPool.apply(patches, kernel * scale[:, None] / 4, (offset * scale + norm.bias) / 4)
+            kernel, bias = kernel * scale[:, None] / 4, (offset * scale + norm.bias) / 4
+            if torch.is_grad_enabled():
+                pooled = _RectifyAndPool.apply(patches, kernel, bias)
+            else:
+                pooled = torch.addmm(bias, patches.T, kernel.T).relu_().view(4, -1, len(kernel)).sum(dim=0)
         return pooled.view(size // 2, size // 2, n_maps, -1).permute(2, 0, 1, 3)
 
 

@@ -236,3 +236,15 @@ def test_the_runs_unit_applies_to_a_new_recording(trained):
     decoder.settings = decoder.settings | {"data": decoder.settings["data"] | {"unit": "uV"}}
     in_microvolts = raw.copy().apply_function(lambda values: 1e6 * values, picks="all")
     pd.testing.assert_frame_equal(decoder.predict(in_microvolts), decoder.predict(raw), atol=1e-4)
+
+
+@pytest.mark.parametrize("model", ["cnn", "csp_net", "pooled_csp", "ssf_cnn"])
+def test_a_stream_of_single_windows_runs_a_recorded_graph_with_the_networks_results(trained, model):
+    decoder, raw = load_decoder(trained(model, True)), raw_of(TRIAL)
+    stream, chunks = decoder.stream(128, raw.ch_names, smoothing=None), np.split(raw.get_data(), 14, axis=1)
+    tables = [stream.push(chunk) for chunk in chunks[:7]]
+    assert all(predictor._graph for predictor in stream._predictors)
+    assert all(parameter.requires_grad for parameter in stream._predictors[0].network.parameters())
+    stream = pickle.loads(pickle.dumps(stream))
+    streamed = pd.concat(tables + [stream.push(chunk) for chunk in chunks[7:]], ignore_index=True)
+    pd.testing.assert_frame_equal(streamed, decoder.predict(raw), atol=2e-5, check_dtype=False)
