@@ -32,6 +32,7 @@ def measure() -> list[dict]:
             pooled, backward = pooled_convolution(windows, filters, bias)
             backward(pooled)
 
+        # A direct convolution's operations, of which the spectra of many filters need under a third.
         rates[f"CNN convolution, {5 * n_seeds} filters, both passes"] = _gflops(
             2 * 2 * 20 * 128 * filters.numel(), both_passes
         )

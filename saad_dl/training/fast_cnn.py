@@ -1,20 +1,21 @@
 """The CNN's fast path: several seeds as one wider convolution, with gradients written by hand."""
 
 from collections.abc import Callable, Iterator, Sequence
+from functools import lru_cache
 from typing import Any
 
+import numpy as np
 import pytorch_lightning as pl
 import torch
 from torch import Tensor, nn
 from torch.nn import functional
-from torch.nn.grad import conv2d_weight
 
 from saad_dl.models.base import Batch
 from saad_dl.models.cnn import CNN
 from saad_dl.models.released import CNN_PARAMETERS
 
-# Convolution kernels fill 16 output channels at a time; with far fewer, a matrix product wastes less.
-_FEWEST_FOR_CONVOLUTION = 12
+# All filters share the transform of the samples, which costs as much as a few of them.
+_FEWEST_FOR_SPECTRA = 12
 _SETTINGS = (
     "n_chans",
     "n_times",
@@ -126,31 +127,54 @@ def pooled_convolution(windows: Tensor, filters: Tensor, bias: Tensor) -> tuple[
     `filters` is (n_filters, n_lags, n_chans) and `bias` is (n_filters,). It is meant for `torch.no_grad`.
     """
     samples = functional.pad(windows.transpose(1, 2), (0, 0, 0, filters.shape[1] - 1))
-    method = _by_convolution if len(filters) >= _FEWEST_FOR_CONVOLUTION else _by_product
+    method = _by_spectra if len(filters) >= _FEWEST_FOR_SPECTRA else _by_product
     return method(samples, filters, bias)
 
 
-def _by_convolution(samples: Tensor, filters: Tensor, bias: Tensor) -> tuple[Tensor, Backward]:
+def _by_spectra(samples: Tensor, filters: Tensor, bias: Tensor) -> tuple[Tensor, Backward]:
+    """Overlap-save: between the spectra of short blocks, the convolution is one matrix product per frequency."""
     (n_filters, n_lags, n_chans), (n_windows, n_padded, _) = filters.shape, samples.shape
-    # Two samples at a time count as one of twice the channels, and each filter comes once per phase. That fills the
-    # kernels' blocks of 16 better, and costs no copy of the samples, whose channels stay last in memory.
-    n_phases = 2 if n_padded % 2 == 0 and n_lags % 2 else 1
-    delayed = filters.new_zeros(n_phases, n_filters, n_lags + n_phases - 1, n_chans)
-    for phase in range(n_phases):
-        delayed[phase, :, phase : phase + n_lags] = filters
-    image = samples.view(n_windows, 1, -1, n_phases * n_chans).permute(0, 3, 1, 2)
-    kernels = delayed.view(n_phases * n_filters, 1, -1, n_phases * n_chans).permute(0, 3, 1, 2)
-    outputs = functional.conv2d(image, kernels, torch.cat([bias] * n_phases)).permute(0, 2, 3, 1).contiguous()
-    rectified = outputs.view(n_windows, -1, n_filters).relu_()
+    of_block, of_filter, inverse = _transforms(n_lags, samples.dtype, samples.device)
+    n_times, step = n_padded - n_lags + 1, len(inverse)
+    samples = functional.pad(samples, (0, 0, 0, -n_times % step)) if n_times % step else samples
+    blocks = samples.unfold(1, step + n_lags - 1, step).permute(3, 1, 0, 2)
+    spectra = (of_block @ blocks.flatten(1)).view(len(of_block), -1, n_chans)
+    responses = (of_filter @ filters.permute(1, 2, 0).flatten(1)).view(-1, n_chans, n_filters)
+    # (sample of the block, block, window, filter)
+    rectified = (inverse @ torch.bmm(spectra, responses).flatten(1)).view(step, -1, n_windows, n_filters)
+    rectified.add_(bias).relu_()[n_times % step or step :, -1] = 0
 
     def backward(gradient: Tensor) -> tuple[Tensor, Tensor]:
-        rectified.sign_().mul_((gradient.T / rectified.shape[1]).contiguous()[:, None])
-        of_kernels = conv2d_weight(image, kernels.shape, outputs.permute(0, 3, 1, 2))
-        of_delayed = of_kernels.permute(0, 2, 3, 1).reshape(delayed.shape)
-        of_filters = of_delayed[0, :, :n_lags] + of_delayed[1, :, 1:] if n_phases == 2 else of_delayed[0].contiguous()
-        return of_filters, rectified.sum(dim=(0, 1))
+        rectified.sign_().mul_((gradient.T / n_times).contiguous())
+        of_products = (inverse.T @ rectified.flatten(1)).view(len(spectra), -1, n_filters)
+        of_filters = (of_filter.T @ torch.bmm(of_products.mT, spectra).flatten(1)).view(n_lags, n_filters, n_chans)
+        return of_filters.transpose(0, 1).contiguous(), rectified.sum(dim=(0, 1)).sum(dim=0)
 
-    return rectified.mean(dim=1).T, backward
+    return rectified.sum(dim=(0, 1)).T / n_times, backward
+
+
+@lru_cache(maxsize=8)
+def _transforms(n_lags: int, dtype: torch.dtype, device: torch.device) -> tuple[Tensor, ...]:
+    """Real matrices for which `inverse @ ((of_block @ x) * (of_filter @ w))` is the valid correlation of x with w.
+
+    They are the DFT and its inverse, with each complex product done as three real ones, as Gauss did.
+    """
+    step = max(2 * (n_lags - 1), 8)
+    size = step + n_lags - 1
+    bins = np.arange(size // 2 + 1)
+    angles = 2 * np.pi * np.outer(bins, np.arange(size)) / size
+    cos, sin, is_complex = np.cos(angles), np.sin(angles), 2 * bins % size > 0
+    share = (1 + is_complex[:, None]) / size
+    of_block, of_filter, inverse = (
+        np.vstack([first, second[is_complex], third[is_complex]])
+        for first, second, third in (
+            (cos, -sin, cos - sin),
+            (cos, sin, cos + sin),
+            (share * (cos + sin), share * (sin - cos), -share * sin),
+        )
+    )
+    matrices = of_block, of_filter[:, :n_lags], inverse[:, :step].T
+    return tuple(torch.tensor(np.ascontiguousarray(matrix), dtype=dtype, device=device) for matrix in matrices)
 
 
 def _by_product(samples: Tensor, filters: Tensor, bias: Tensor) -> tuple[Tensor, Backward]:

@@ -6,6 +6,7 @@ from torch.nn import functional
 from saad_dl.decoding import FitContext
 from saad_dl.models import CNN
 from saad_dl.training.adapter import NetworkDecoder
+from saad_dl.training.fast_cnn import pooled_convolution
 from tests.small import accuracy, fold_windows, small_trials
 
 SIGNAL = {"n_chans": 64, "n_times": 128, "n_outputs": 2, "sfreq": 128}
@@ -95,3 +96,14 @@ def test_clipping_by_norm_trains_seeds_apart():
 def test_it_learns_attention():
     plan, train, val, test = fold_windows("cnn", small_trials(trial_s=60, attention=2))
     assert accuracy(plan.decoder.fit(train, val, 0, FitContext({"max_epochs": 15})), test) > 0.75
+
+
+@pytest.mark.parametrize("n_lags, n_times", [(1, 9), (2, 8), (4, 1), (9, 70), (17, 64), (33, 100)])
+def test_many_filters_by_spectra_equal_a_convolution_for_any_lengths(n_lags, n_times):
+    torch.manual_seed(0)
+    x, filters, bias = (torch.randn(shape, dtype=torch.float64) for shape in ((3, 4, n_times), (12, n_lags, 4), (12,)))
+    pooled, backward = pooled_convolution(x, filters, bias)
+    gradients = backward(pooled.cos())
+    weights = filters.requires_grad_(), bias.requires_grad_()
+    expected = functional.conv1d(functional.pad(x, (0, n_lags - 1)), filters.mT, bias).relu().mean(dim=-1).T
+    torch.testing.assert_close((pooled, gradients), (expected, torch.autograd.grad(expected.sin().sum(), weights)))
