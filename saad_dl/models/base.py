@@ -83,6 +83,8 @@ class Network(ReleasedNames, pl.LightningModule):
     #: Arguments that only `make_optimizer` or `make_scheduler` reads. Changing one is refused where that is replaced.
     optimizer_keys: ClassVar[tuple[str, ...]] = ()
     scheduler_keys: ClassVar[tuple[str, ...]] = ()
+    #: Logging costs a small network a fifth of its step, so `train.py` leaves it out where nothing would read it.
+    logs_train_loss = True
     class_weight: Tensor
     is_prepared: Tensor
 
@@ -244,7 +246,8 @@ class Network(ReleasedNames, pl.LightningModule):
     def training_step(self, batch: Batch, batch_idx: int = 0) -> Tensor:
         loss, penalty = self.training_loss(batch), self.penalty()
         self.step_loss = loss.detach()
-        self._log("train_loss", self.step_loss)
+        if self.logs_train_loss:
+            self._log("train_loss", self.step_loss)
         return loss if penalty is None else loss + penalty
 
     def validation_step(self, batch: Batch, batch_idx: int = 0) -> Tensor:

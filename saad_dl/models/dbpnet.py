@@ -9,6 +9,7 @@ from torch import Tensor, nn, optim
 from saad_dl.errors import UserError, check_number
 from saad_dl.models.base import Network
 from saad_dl.models.layers.blocks import PositionCode, SelfAttention, check_window, init_xavier
+from saad_dl.models.layers.fast_sequential import MapsLast
 from saad_dl.models.layers.fitted import BandMaps, CSPProjection
 from saad_dl.preprocessing.windows import Windows
 
@@ -53,7 +54,7 @@ class DBPNet(Network):
 
         self.temporal = TemporalBranch(width, self.n_times)
         # Kernels are band x row x column.
-        self.frequency = nn.Sequential(
+        self.frequency = MapsLast(
             *scalp_convolution(1, 32, size=7, stride=2),
             nn.Tanh(),
             nn.MaxPool3d((1, 3, 3), stride=(1, 2, 2), padding=(0, 1, 1)),

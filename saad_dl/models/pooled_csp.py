@@ -120,7 +120,9 @@ class PooledCSP(Network):
 
     def classify(self, encoded: Tensor, subjects: Tensor | None = None) -> Tensor:
         logits = self.shared_logits(encoded).mean(dim=0)
-        return logits if subjects is None else logits + self.own_weight * self.own_estimates(encoded, subjects)
+        if subjects is None or not len(self.own_subjects):
+            return logits
+        return logits + self.own_weight * self.own_estimates(encoded, subjects)
 
     def log_energies(self, windows: Tensor) -> Tensor:
         """(n_windows, n_features) of the shared filters."""
@@ -128,8 +130,8 @@ class PooledCSP(Network):
 
     def shared_logits(self, covariances: Tensor) -> Tensor:
         """(n_views, n_windows, n_outputs). Mirroring the filters does what mirroring every window would."""
-        filters = self.csp.filters[0]
-        features = torch.cat([self._log_energies(covariances, filters[:, order]) for order in self.view_channels])
+        filters = self.csp.filters[0][:, self.view_channels].transpose(0, 1).flatten(0, 1)
+        features = torch.cat(self._log_energies(covariances, filters).chunk(len(self.view_channels), dim=1))
         logits = self.head(self.dropout(self.norm(features))).chunk(len(self.view_channels))
         return torch.stack([view[:, order] for view, order in zip(logits, self.view_classes, strict=True)])
 
@@ -192,7 +194,8 @@ class PooledCSP(Network):
 
     def _log_energies(self, covariances: Tensor, filters: Tensor) -> Tensor:
         with full_precision(covariances.device):
-            return ((covariances[:, 0] @ filters.T) * filters.T).sum(dim=1).clamp_min(1e-30).log()
+            columns = filters.T.contiguous()
+            return ((covariances[:, 0] @ columns) * columns).sum(dim=1).clamp_min(1e-30).log()
 
     def _covariances(self, windows: Windows, rows: np.ndarray) -> Iterator[Tensor]:
         for some in np.array_split(rows, -(-len(rows) // 128)):

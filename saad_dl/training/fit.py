@@ -43,6 +43,7 @@ from saad_dl.training.hooks import (
     is_users_own,
     lightning_module,
     plain_because,
+    reads_logs,
     withdraw_hooks,
 )
 from saad_dl.training.ranks import DDP_NAMES, OwnEnvironment, Rank, RanksStrategy, check_one_node, run_on_ranks
@@ -235,6 +236,7 @@ def _fit(
     if trainer.overfit_batches:  # type: ignore[attr-defined]
         # Here the validation loss is meant to rise.
         module.patience = network.patience = None  # type: ignore[assignment]
+    network.logs_train_loss = reads_logs(network, context)
     compiled = compilable(module) if context.compile else []
     for part in compiled:
         part.compile()
@@ -258,7 +260,7 @@ def _fit(
             sources["train_dataloaders"].dataset.release()
         for part in compiled:
             part._compiled_call_impl = None
-        network.trainer = None
+        network.trainer, network.logs_train_loss = None, True
         withdraw_hooks(network)
 
 

@@ -47,6 +47,12 @@ def _watchers(context: FitContext) -> str | None:
     return next(iter(keys + [key for key in ("callbacks", "compile") if getattr(context, key)]), None)
 
 
+def reads_logs(network: Network, context: FitContext) -> bool:
+    """Whether a setting or a user's code could read what the network logs."""
+    is_ours = type(network).__module__.startswith("saad_dl.") and not isinstance(network, PlainNetwork)
+    return not is_ours or bool(_watchers(context) or context.scheduler or context.trainer.get("enable_progress_bar"))
+
+
 def has_fast_path(module_class: type) -> bool:
     """Whether this is a network with a fast path, or derives from one."""
     return issubclass(module_class, CNN | SSFCNN)

@@ -103,7 +103,7 @@ def prepared(model, changes, n_seeds=1):
     fold = next(iter(plan.parts.values()))
     windows, _ = FoldData.fit(plan, fold).training_windows(plan.spec(fold, 1), 0.5)
     networks = [plan.decoder.build(windows.spec, seed) for seed in range(n_seeds)]
-    networks[0].prepare(windows)
+    networks[0].start_from(windows)
     return networks[0] if n_seeds == 1 else type(networks[0]).stack(networks), windows
 
 

@@ -1,6 +1,6 @@
 """Containers that hold a paper's layers as torch's own, and compute the same numbers with less work.
 
-Replace `FastSequential` by `nn.Sequential`, and `MultiScale` by `Parallel`, and only the speed changes.
+Replace `FastSequential` and `MapsLast` by `nn.Sequential`, and `MultiScale` by `Parallel`, and only the speed changes.
 """
 
 from collections.abc import Sequence
@@ -50,6 +50,16 @@ class MultiScale(Parallel):
         longest = max(path.kernel_size[1] for path in paths)
         kernels = [functional.pad(path.weight, (longest - path.kernel_size[1], 0)) for path in paths]
         return functional.conv2d(x, torch.cat(kernels), torch.cat([_bias(path) for path in paths]))
+
+
+class MapsLast(nn.Sequential):
+    """An `nn.Sequential` of 3-D layers that keeps the maps last in memory, as a CPU's kernels want them."""
+
+    def forward(self, x: Tensor) -> Tensor:
+        for layer in self:
+            x = layer(x)
+            x = x.contiguous(memory_format=torch.channels_last_3d) if x.device.type == "cpu" else x
+        return x
 
 
 def _may_rearrange(container: nn.Module, x: Tensor) -> bool:

@@ -8,7 +8,7 @@ from torch import nn
 
 from saad_dl.models.layers import fast_sequential
 from saad_dl.models.layers.blocks import Parallel, keep_length
-from saad_dl.models.layers.fast_sequential import FastSequential, MultiScale
+from saad_dl.models.layers.fast_sequential import FastSequential, MapsLast, MultiScale
 
 
 def layers_of(kind, n_chans, n_lags, bias=True):
@@ -84,3 +84,8 @@ def test_scales_as_one_convolution_equal_their_paths():
     torch.manual_seed(0)
     paths = [nn.Conv2d(3, 2, (1, n_lags), bias=n_lags != 2) for n_lags in (1, 2, 5)]
     assert_agree(MultiScale(*paths), Parallel(*copy.deepcopy(paths)), (2, 3, 4, 9))
+
+
+def test_maps_last_equals_sequential():
+    layers = [nn.Conv3d(1, 3, (1, 3, 3)), nn.BatchNorm3d(3), nn.MaxPool3d((1, 2, 2)), nn.Conv3d(3, 2, 2)]
+    assert_agree(MapsLast(*layers), nn.Sequential(*copy.deepcopy(layers)), (3, 1, 2, 8, 8))
