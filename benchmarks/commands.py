@@ -1,14 +1,22 @@
 """Whole commands and preprocessing, against their stated limits."""
 
+import compileall
+import re
 import statistics
+import subprocess
 from dataclasses import replace
+from pathlib import Path
 
-from benchmarks.timing import empty_cache, median_s, run_program
+import pandas as pd
+
+from benchmarks.timing import ROOT, empty_cache, median_s, run_program
 from saad_dl.api import training_settings
 from saad_dl.data import simulate
 from saad_dl.runs.jobs import FoldData, preprocess_all
 from saad_dl.runs.plan import make_plan
 
+#: Version 0.1.0.
+RELEASED = "782d2d5"
 KUL_SIZED = ["data.n_subjects=1", "data.n_trials=12", "data.trial_s=360"]
 
 
@@ -39,9 +47,35 @@ def _preprocessing() -> list[dict]:
     return rows
 
 
+def _first_run(folder: Path) -> list[dict]:
+    """The command of `make run`, against the released commit's. It needs a clone with that commit."""
+    with empty_cache() as old:
+        source = subprocess.run(["git", "archive", RELEASED], cwd=ROOT, capture_output=True, check=True).stdout
+        subprocess.run(["tar", "x"], input=source, cwd=old, check=True)
+        # Ours has its bytecode from this process's imports.
+        compileall.compile_dir(old / "saad_dl", quiet=1)
+        peer_s, _ = run_program(old, old / "train.py", "model=ssf_cnn")
+        theirs = pd.read_parquet(next(old.glob("outputs/*/predictions.parquet")))
+    arguments = re.findall(r"run:.*\n.*train\.py (.*)", (ROOT / "Makefile").read_text())[0].split()
+    measured = run_program(folder, "train.py", *arguments)
+    (run,) = folder.glob("outputs/*")
+    ours = pd.read_parquet(run / "predictions.parquet")
+    same = (ours["predicted"] == theirs["predicted"]).mean()
+    # Training amplifies rounding, so close calls can differ.
+    assert same > 0.97, f"Only {same:.1%} of the decisions equal the released commit's."
+    size = sum(file.stat().st_size for file in run.rglob("*")) / 2**20
+    return [
+        {"work": "make run", "peer": "version 0.1.0", "ours_s": measured[0], "peer_s": peer_s, "target": 2},
+        *_rows("make run, empty cache", measured, 120, 2),
+        {"work": "make run, decisions equal to 0.1.0's", "value": 100 * same, "unit": "%"},
+        {"work": "make run, accuracy", "value": 100 * (ours["predicted"] == ours["label"]).mean(), "unit": "%"},
+        {"work": "make run, run folder", "value": size, "unit": "MiB", "limit": 140},
+    ]
+
+
 def measure() -> list[dict]:
     with empty_cache() as folder:
-        rows = _rows("train.py, empty cache", run_program(folder, "train.py"), 120, 2)
+        rows = _first_run(folder)
         rows += _rows("evaluate.py on that run", run_program(folder, "evaluate.py"), 30)
         for argument, status in (("--help", 0), ("windows_s=2", 1)):
             seconds = statistics.median(run_program(folder, "train.py", argument, status=status)[0] for _ in range(3))

@@ -1,5 +1,6 @@
 """Training against plain Lightning modules with a DataLoader, and SSF maps against griddata."""
 
+import copy
 from functools import partial
 
 import numpy as np
@@ -19,6 +20,9 @@ from saad_dl.features.topomaps import interpolation_matrix, pixel_grid, project
 from saad_dl.runs.jobs import FoldData
 from saad_dl.runs.plan import make_plan
 from saad_dl.training.fit import quiet_lightning
+
+# The subjects' own parts are solved, not trained.
+_SHARED_PART = {"model.own_weight": 0}
 
 
 class Plain(pl.LightningModule):
@@ -80,6 +84,34 @@ def plain_ssf_cnn(start, dropout=(0.1, 0.3)):
     return Plain(layers, optimise, l2=0.01)
 
 
+class PlainPooledCSP(pl.LightningModule):
+    """The same shared part, which filters each window and its mirror image where ours reads a covariance."""
+
+    def __init__(self, start):
+        super().__init__()
+        self.network = copy.deepcopy(start)
+
+    def forward(self, windows):
+        net, filters = self.network, self.network.csp.filters[0]
+        views = torch.cat([windows[:, order.argsort()] for order in net.view_channels])
+        white = views.square().mean(dim=(1, 2))[:, None] * filters.square().sum(dim=1)
+        energies = torch.lerp((filters @ views).square().mean(dim=-1), white, net.shrinkage)
+        logits = net.head(net.dropout(net.norm(energies.log()))).chunk(2)
+        return [view[:, order] for view, order in zip(logits, net.view_classes, strict=True)]
+
+    def training_step(self, batch):
+        own, mirrored = (functional.cross_entropy(view, batch[1]) for view in self(batch[0]))
+        return (own + 0.5 * mirrored) / 1.5
+
+    def validation_step(self, batch):
+        self.log("val_loss", functional.cross_entropy(sum(self(batch[0])) / 2, batch[1]))
+
+    def configure_optimizers(self):
+        optimizer = torch.optim.AdamW(self.parameters(), 3e-3, weight_decay=0.01)
+        cosine = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, self.trainer.estimated_stepping_batches)
+        return [optimizer], [{"scheduler": cosine, "interval": "step"}]
+
+
 def _fit_plain(module, train, val, batch_size, order=None, **limits):
     loader = DataLoader(train, batch_size, shuffle=order is None, sampler=order)
     quiet = {"logger": False, "enable_checkpointing": False, "enable_progress_bar": False}
@@ -112,8 +144,8 @@ def _check_equal(model, build_peer, changes=None):
         np.testing.assert_allclose(ours, theirs, rtol=5e-3)
 
 
-def _training(model, build_peer, n_subjects, epochs, cases):
-    decoder, windows, start, tensors = _prepare(model, n_subjects, {"model.patience": None})
+def _training(model, build_peer, n_subjects, epochs, cases, changes=None):
+    decoder, windows, start, tensors = _prepare(model, n_subjects, {"model.patience": None} | (changes or {}))
     context, rows = FitContext({"max_epochs": epochs, "accelerator": "cpu"}), []
     for work, n_seeds, target in cases:
 
@@ -152,8 +184,10 @@ def _maps():
 def measure() -> list[dict]:
     _check_equal("cnn", plain_cnn)
     _check_equal("ssf_cnn", partial(plain_ssf_cnn, dropout=(0, 0)), {"model.conv_dropout": 0, "model.dense_dropout": 0})
+    _check_equal("pooled_csp", PlainPooledCSP, _SHARED_PART | {"model.dropout": 0})
     return [
-        *_training("cnn", plain_cnn, 4, 4, [("CNN, 10 seeds, batch 20", 10, 8), ("CNN, 1 seed, batch 20", 1, 2)]),
-        *_training("ssf_cnn", plain_ssf_cnn, 4, 2, [("SSF-CNN training, batch 32", 1, 1.5)]),
+        *_training("cnn", plain_cnn, 4, 4, [("CNN, 10 seeds, batch 20", 10, 10), ("CNN, 1 seed, batch 20", 1, 4)]),
+        *_training("ssf_cnn", plain_ssf_cnn, 4, 2, [("SSF-CNN training, batch 32", 1, 2.5)]),
+        *_training("pooled_csp", PlainPooledCSP, 4, 6, [("pooled_csp, shared part", 1, 5)], _SHARED_PART),
         *_maps(),
     ]

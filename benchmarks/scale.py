@@ -1,4 +1,4 @@
-"""A pooled CNN fit on 16 subjects of 48 minutes, and on ten times that. It needs Linux and 17 GB of disk."""
+"""A pooled fit on 16 subjects of 48 minutes, and on ten times that. It needs Linux and 32 GB of disk."""
 
 import multiprocessing
 import re
@@ -6,6 +6,7 @@ import threading
 import time
 from concurrent.futures import ProcessPoolExecutor
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -23,8 +24,8 @@ def _private_gb() -> float:
     return int(re.findall(r"RssAnon:\s*(\d+)", Path("/proc/self/status").read_text())[0]) * 1024 / 1e9
 
 
-def _fit(n_subjects: int) -> tuple[float, float]:
-    """Median seconds of epochs 2 to 4, and the peak private gigabytes from preprocessing to stored predictions."""
+def _fit(model: str, n_subjects: int) -> tuple[float, float, float]:
+    """Seconds of an epoch and from preprocessing to stored predictions, and the peak private gigabytes."""
     peak, ends = [0.0], []
 
     def watch() -> None:
@@ -37,21 +38,23 @@ def _fit(n_subjects: int) -> tuple[float, float]:
     trials = simulate(n_subjects=n_subjects, trial_s=360)
     signal = trials[0].load_signal()
     trials = [replace(trial, load_signal=signal.view) for trial in trials]
-    changes = {"trainer.max_epochs": 4, "preprocess.band_hz": None}
+    changes = {"trainer.max_epochs": 4} | ({"preprocess.band_hz": None} if model == "cnn" else {})
     with empty_cache() as folder:
-        plan = make_plan(training_settings("cnn", "simulated", "leave_trial_out", changes), trials)
+        plan = make_plan(training_settings(model, "simulated", "leave_trial_out", changes), trials)
+        start = time.perf_counter()
         preprocess_all(plan, plan.tasks[:1])
         Worker(plan, RunFolder(folder / "run")).run(plan.tasks[0], lambda *_: ends.append(time.perf_counter()))
-    return float(np.median(np.diff(ends))), peak[0]
+        return float(np.median(np.diff(ends))), time.perf_counter() - start, peak[0]
 
 
 def measure() -> list[dict]:
-    context = multiprocessing.get_context("spawn")
-    with ProcessPoolExecutor(1, context, max_tasks_per_child=1) as pool:
-        (epoch_s, memory), (large_epoch_s, large_memory) = pool.map(_fit, [16, 160])
-    return [
-        {"work": "16 subjects, epoch", "value": epoch_s, "unit": "s"},
-        {"work": "16 subjects, private memory", "value": memory, "unit": "GB", "limit": 3},
-        {"work": "160 subjects, epoch", "value": large_epoch_s / epoch_s, "unit": "times", "limit": 12},
-        {"work": "160 subjects, private memory", "value": large_memory / memory, "unit": "times", "limit": 2},
-    ]
+    rows, sizes, context = [], (16, 160), multiprocessing.get_context("spawn")
+    for model in ("cnn", "pooled_csp"):
+        with ProcessPoolExecutor(1, context, max_tasks_per_child=1) as pool:
+            small, large = pool.map(partial(_fit, model), sizes)
+        measures = (("epoch", "s", None, 12), ("whole fit", "s", None, 12), ("private memory", "GB", 3, 2))
+        for (name, unit, limit, most_times), value, larger in zip(measures, small, large, strict=True):
+            works = [f"{model}, {size} subjects, {name}" for size in sizes]
+            rows.append({"work": works[0], "value": value, "unit": unit, "limit": limit})
+            rows.append({"work": works[1], "value": larger / value, "unit": "times", "limit": most_times})
+    return rows

@@ -37,7 +37,7 @@ def empty_cache() -> Iterator[Path]:
             os.environ.update({"SAAD_CACHE_DIR": before} if before else {})
 
 
-def run_program(folder: Path, script: str, *arguments: str, status: int = 0) -> tuple[float, float]:
+def run_program(folder: Path, script: str | Path, *arguments: str, status: int = 0) -> tuple[float, float]:
     """Seconds and peak resident gigabytes of one command.
 
     A small process starts it, since a child's peak otherwise includes what its parent holds.
@@ -48,7 +48,9 @@ def run_program(folder: Path, script: str, *arguments: str, status: int = 0) -> 
         "print(code, time.perf_counter() - start, resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)"
     )
     command = [sys.executable, "-c", measure, sys.executable, str(ROOT / script), *arguments]
-    result = subprocess.run(command, cwd=folder, capture_output=True, text=True, check=True)
+    # The package beside the script, whichever is installed.
+    environment = os.environ | {"PYTHONPATH": str((ROOT / script).parent)}
+    result = subprocess.run(command, cwd=folder, env=environment, capture_output=True, text=True, check=True)
     code, seconds, peak = result.stdout.split()
     assert int(code) == status, result.stderr
     return float(seconds), int(peak) * (1 if sys.platform == "darwin" else 1024) / 1e9
