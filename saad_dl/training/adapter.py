@@ -238,7 +238,7 @@ class NetworkDecoder(Decoder):
             replaced |= dict.fromkeys(getattr(network, f"{group}_keys") if getattr(context, group) else (), group)
         parameters = inspect.signature(Network).parameters | self._parameters()
         for key, by in replaced.items():
-            if key in self.settings and key in parameters:
+            if self.settings.get(key) is not None and key in parameters:
                 value, default = self.settings[key], parameters[key].default
                 if not np.array_equal(value, default) and not (key in given and value == getattr(network, key)):
                     way_out = f"Set that alone, or {by}=null" if key in given else f"Set the {by}'s own keys"

@@ -2,7 +2,7 @@ import json
 import pickle
 import shutil
 from dataclasses import replace
-from functools import cache, partial
+from functools import cache
 from itertools import pairwise
 
 import numpy as np
@@ -168,7 +168,7 @@ def test_a_scikit_learn_pipeline_trains_and_loads(tmp_path):
     expected = run.predictions.query("trial == '1'")
     table = load_decoder(run, fold=expected["fold"].iloc[0]).predict(raw_of(TRIAL))
     np.testing.assert_allclose(table["p_left"], expected["p_left"])
-    assert len(saad_dl.check_model(pipeline)) == 6
+    assert len(saad_dl.check_model(pipeline)) == 7
 
 
 def test_a_pooled_decoder_finds_its_subject_in_any_spelling_and_keeps_it_when_saved(tmp_path, caplog):
@@ -204,7 +204,7 @@ def test_microvolts_and_too_low_a_rate_are_warned_of(trained, caplog):
     for factor in (1, 1e6):
         caplog.clear()
         decoder.stream(128, raw.ch_names).push(raw.get_data() * factor)
-        decoder.predict(raw.copy().apply_function(partial(np.multiply, factor)))
+        decoder.predict(raw.copy().apply_function(lambda x, factor=factor: x * factor))
         assert caplog.text.count("in volts") == (0 if factor == 1 else 2)
     decoder.predict(raw.resample(40, verbose="error"))
     assert "At 40 Hz" in caplog.text
