@@ -127,6 +127,10 @@ def module_and_data(plan: Plan, part: Fold) -> tuple["LightningModule", "Lightni
     """`build` for some spans of a plan, at its first window length and seed."""
     if not plan.decoder.is_network:
         raise UserError(f"model={plan.name} is no network, so it has no Lightning module. Use saad_dl.train.")
+    if part.role("labelled_calibration"):
+        raise UserError(
+            "split.calibration=labelled fine-tunes after training, which build leaves to you. Use saad_dl.train."
+        )
     check_leaks(part, plan.trials)
     data, spec = FoldData.fit(plan, part), plan.spec(part, plan.windows_s[0])
     windows = (
@@ -243,7 +247,7 @@ def _described(value: Any) -> Any:
         return [_described(item) for item in value]
     if isinstance(plain := plain_value(value), str | int | float | list | dict | None):
         return plain
-    return Given(value, class_fingerprint(type(value)))
+    return Given(value, class_fingerprint)
 
 
 def _with_groups(changes: Mapping[str, Any], config_name: str) -> tuple[Settings, dict[str, Any]]:

@@ -48,6 +48,8 @@ class ModelInfo:
         Whether the decoder read the labels that it is scored on.
     calibration
         Of a run whose split can calibrate.
+    needs_speech
+        Whether the decoder compares the EEG with the talkers' speech.
     """
 
     name: str
@@ -59,11 +61,12 @@ class ModelInfo:
     alpha: float = 0.05
     uses_test_labels: bool = False
     calibration: Calibration | None = None
+    needs_speech: bool = False
 
     @property
     def design(self) -> Design:
         """What the significance test must know."""
-        return Design(self.alpha, self.shares_trials, self.uses_test_labels, folds_known=bool(self.folds_id))
+        return Design(self.alpha, self.shares_trials, self.uses_test_labels, bool(self.folds_id), self.needs_speech)
 
 
 @dataclass

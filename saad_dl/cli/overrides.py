@@ -10,7 +10,7 @@ from hydra.errors import HydraException
 from saad_dl.config.compose import NAME_KEYS
 from saad_dl.errors import UserError
 
-_TEXT_KEYS = re.compile(r"\+*(output_dir|init_from|init_from|name|(test_)?data\.(root|table|subject_pattern|files))")
+_TEXT_KEYS = re.compile(r"\+*(output_dir|init_from|name|(test_)?data\.(root|table|subject_pattern|files))")
 _NULL_GROUPS = ("experiment", "sweep", "test_data", "optimizer", "scheduler", "augment", "callbacks", "debug")
 _PATH_LISTS = ("runs", "predictions")
 

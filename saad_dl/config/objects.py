@@ -1,7 +1,8 @@
 """Settings that stand for objects: a `_target_` to call, or something that a program handed over."""
 
 import inspect
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any
 
 import yaml
@@ -15,30 +16,41 @@ from saad_dl.errors import UserError
 class Given(dict):
     """An object from Python, such as a callback. As a mapping it is what config.yaml and a run's identity hold of it.
 
-    That is its class, a hash of its `code`, and the attributes that its constructor names; if it keeps an argument
-    under another name, also all its numbers and texts.
+    That is its class, a hash of its code, and the attributes that its constructor names; if it keeps an argument
+    under another name, also all its numbers and texts. Functions among them count by their code.
     """
 
-    def __init__(self, value: Any, code: str) -> None:
+    def __init__(self, value: Any, hash_code: Callable[[Any], str]) -> None:
         self.value, attributes = value, getattr(value, "__dict__", {})
         parameters = inspect.signature(type(value).__init__).parameters.values()
         names = [each.name for each in parameters if each.kind not in (each.VAR_POSITIONAL, each.VAR_KEYWORD)][1:]
         found = {name: attributes[key] for name in names for key in (f"_{name}", name) if key in attributes}
         if len(found) < len(names):
             found = {key: item for key, item in attributes.items() if isinstance(item, str | int | float)} | found
-        super().__init__({"class": target_of(type(value)), "code": code, "arguments": _storable(found)})
+        found |= {key: item for key, item in attributes.items() if inspect.isfunction(item)}
+        described = {"code": hash_code(type(value)), "arguments": _storable(found, hash_code)}
+        super().__init__({"class": target_of(type(value)), **described})
 
 
 yaml.SafeDumper.add_representer(Given, yaml.SafeDumper.represent_dict)
 
 
-def _storable(value: Any) -> Any:
-    value = plain_value(value)
+def _storable(value: Any, hash_code: Callable[[Any], str], depth: int = 0) -> Any:
+    value, inner = plain_value(value), partial(_storable, hash_code=hash_code, depth=depth + 1)
+    if type(value) in (str, int, float, bool, type(None)):
+        return value
+    if depth > 5:  # Objects can refer to each other.
+        return type(value).__name__
     if isinstance(value, dict):
-        return {str(key): _storable(item) for key, item in value.items()}
+        return {str(key): inner(item) for key, item in value.items()}
     if isinstance(value, list):
-        return [_storable(item) for item in value]
-    return value if type(value) in (str, int, float, bool, type(None)) else type(value).__name__
+        return list(map(inner, value))
+    if isinstance(value, partial):
+        return inner([value.func, value.args, value.keywords])
+    if inspect.isfunction(value) or inspect.isclass(value):
+        return f"{value.__qualname__} {hash_code(value)}".strip()
+    simple = {key: item for key, item in getattr(value, "__dict__", {}).items() if isinstance(item, str | int | float)}
+    return [type(value).__name__, inner(simple)] if simple else type(value).__name__
 
 
 def with_objects(settings: Mapping[str, Any], key: str = "trainer") -> dict[str, Any]:

@@ -247,12 +247,13 @@ def trials_from_raw(
     if not stretches:
         raise UserError(f"events: the markers {listed(labels.labels)} label no time within the recording.")
     _report_left_out(raw.ch_names, rows)
-    trials = []
+    trials, recording = [], array_digest(raw.get_data(picks=rows[:2], verbose="error"))
     for number, own in enumerate([(one,) for one in stretches] if trial_per_event else [stretches], 1):
         start, stop = sample_range(own, sfreq, raw.n_times) if trial_per_event else (0, raw.n_times)
         signal = np.array(raw.get_data(picks=rows, start=start, stop=stop, verbose="error"))
         own_name = f"{name}-{number}" if name and trial_per_event else name
-        trial = _trial(signal, sfreq, channels, own, subject, own_name, metadata | {"first_s": start / sfreq})
+        place = {"first_s": start / sfreq, "recording": recording}
+        trial = _trial(signal, sfreq, channels, own, subject, own_name, metadata | place)
         trials.append(with_flaws(trial, annotations))
     if (lost_s := labelled_s(stretches) - sum(labelled_s(trial.stretches) for trial in trials)) > 1e-6:
         logger.warning(f"{lost_s:.1f} s under BAD_ annotations were left out.")

@@ -168,6 +168,7 @@ class Recording:
             fingerprint=digest("bids", READER_VERSION, self.content, start, stop, self.rows, names),
             load_signal=partial(load_samples, self.path, self.content, self.rows, start, stop),
             first_s=start / self.sfreq,
+            recording=self.content,
             origin=str(self.path),
             **fields,
         )

@@ -119,6 +119,9 @@ class Trial:
     seams_s
         The times at which the signal was paused, cut or joined. They are moved to the nearest sample and split
         the stretches. No filter, window or context reaches across one.
+    recording
+        A hash of the recording that the trial was cut from, whichever times and channels were taken; by default
+        its first `fingerprint`. Trials that share it share their clock.
     """
 
     subject: str
@@ -143,8 +146,10 @@ class Trial:
     origin: str = ""
     simulated: bool = False
     seams_s: tuple[float, ...] = ()
+    recording: str = field(default="", repr=False, compare=False)
 
     def __post_init__(self) -> None:
+        object.__setattr__(self, "recording", self.recording or self.fingerprint)
         if len(self.seams_s):
             # EEGLAB puts a boundary halfway between two samples, and FIF keeps times in single precision.
             samples = {math.floor((seam_s - self.first_s) * self.sfreq + 0.75) for seam_s in self.seams_s}

@@ -16,7 +16,8 @@ from saad_dl.runs.building import build_decoder
 from saad_dl.runs.finished import Run
 from saad_dl.runs.jobs import FoldData
 from saad_dl.runs.plan import Plan
-from saad_dl.splits import Fold, Span
+from saad_dl.splits import Fold
+from saad_dl.splits.fold import whole
 
 logger = logging.getLogger(__name__)
 
@@ -45,7 +46,7 @@ class _Fit:
     """The run's CSP in one band that spans all of its own, on the whole of these trials."""
 
     def __init__(self, run: Run, trials: Sequence[Trial]) -> None:
-        fold = Fold(tuple(Span(*trial.key, "train", trial.first_s, trial.last_s) for trial in trials))
+        fold = Fold(tuple(whole(trial, "train") for trial in trials))
         plan = Plan(run.config, list(trials), [fold])
         assert isinstance(plan.decoder, FBCSPDecoder)
         self.band_hz = [float(edge(as_bands(plan.decoder.bands_hz))) for edge in (np.min, np.max)]

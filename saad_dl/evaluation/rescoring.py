@@ -18,13 +18,13 @@ from saad_dl.runs.finished import Run, info_of
 from saad_dl.runs.identity import data_fingerprint
 from saad_dl.runs.jobs import FoldData, decision_columns, prediction_rows
 from saad_dl.splits import Fold, Span
+from saad_dl.splits.fold import whole
 from saad_dl.storage import digest
 
 
 def signals_for(fitted: FittedDecoder, spans: Sequence[Span], trials: Sequence[Trial]) -> FoldData:
     """Some spans, preprocessed as for a saved decoder."""
-    speech_classes = fitted.decoder.spec.classes if fitted.decoder.needs_speech else ()
-    return FoldData(Fold(tuple(spans)), {trial.key: trial for trial in trials}, fitted.pipeline, speech_classes)
+    return FoldData(Fold(tuple(spans)), {trial.key: trial for trial in trials}, fitted.pipeline, fitted.speech_classes)
 
 
 def check_retests(retests: Any, runs: Sequence[Run] = ()) -> None:
@@ -69,7 +69,7 @@ def score_on(run: Run, trials: Sequence[Trial]) -> Source:
     aligned_by_test = False
     work = [(subject, *key) for subject in subjects_of(trials) for key in dict.fromkeys(job[2:] for job in jobs)]
     for subject, window_s, seed in track(work, f"Scoring {run.info['name']}"):
-        spans = [Span(subject, t.name, "test", t.first_s, t.last_s) for t in trials if t.subject == subject]
+        spans = [whole(trial, "test") for trial in trials if trial.subject == subject]
         matching = [job for job in jobs if (job.window_s, job.seed) == (window_s, seed)]
         predictions = []
         for job in [job for job in matching if job.subject == subject] or matching:

@@ -61,8 +61,10 @@ def calibrated(
         blank = replace(pipeline, alignments={})
         if (key := (blank.shared_as(subject), blank.gain_for(subject))) not in shared:
             own = blank.aligned_to(by_key, spans, cached=False)
-            speech_classes = decoder.spec.classes if decoder.needs_speech else ()
-            shared[key] = own, FoldData(Fold(tuple(spans)), by_key, own, speech_classes) if labelled else None
+            shared[key] = (
+                own,
+                FoldData(Fold(tuple(spans)), by_key, own, members[job].speech_classes) if labelled else None,
+            )
         own, data = shared[key]
         adapted[job] = replace(
             members[job],

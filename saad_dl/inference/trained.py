@@ -44,8 +44,9 @@ from saad_dl.runs.folder import RunFolder, claim, provenance
 from saad_dl.runs.jobs import FoldData
 from saad_dl.runs.plan import Job, Plan, check_data
 from saad_dl.smoothing import forward, forward_backward, probability_emission, viterbi
-from saad_dl.splits import Fold, Span, relabel
+from saad_dl.splits import Fold, relabel
 from saad_dl.splits.assembly import validate_on_tails
+from saad_dl.splits.fold import whole
 from saad_dl.storage import write_json
 
 if TYPE_CHECKING:
@@ -197,7 +198,8 @@ class TrainedDecoder:
         trial = _as_trial(recording, members, speech, self.settings["data"])
         trial = replace(trial, subject=self._known_as(subject, members, calibrating=bool(calibration_s)))
         if calibration_s or (_warn_if_unaligned(members, trial.subject) and not members[0].decoder.spec.causal):
-            members = list(calibrated(chosen, [without_labels(trial)], calibration_s or None).values())
+            usable = without_labels(trial) if isinstance(recording, Trial) else trial
+            members = list(calibrated(chosen, [usable], calibration_s or None).values())
         predictions: list[tuple[Prediction, Sequence[str]]] = []
         signals = {}
         for fitted in members:
@@ -208,9 +210,7 @@ class TrainedDecoder:
                 )
             shared = pipeline.shared_as(trial.subject)
             if shared not in signals:
-                signals[shared] = pipeline.signal(
-                    trial, spec.classes if fitted.decoder.needs_speech else (), cached=False
-                )
+                signals[shared] = pipeline.signal(trial, fitted.speech_classes, cached=False)
             signal = replace(signals[shared], gain=pipeline.gain_for(trial.subject))
             if not predictions:
                 warn_if_unlike_training(pipeline, signal.data * signal.gain, trial.sfreq)
@@ -270,7 +270,8 @@ class TrainedDecoder:
         calibration
             `unlabelled` aligns. `labelled` also fine-tunes a network, on an equal share of each class's seconds.
         events
-            Maps a recording's markers to classes, for `labelled`; by default markers are named as the classes.
+            Maps a recording's markers to classes, for `labelled`. By default they are the run's `data.events`, or
+            else named as the classes.
         subject
             A known subject is calibrated anew, as for another session. Any other name is a new person's.
         """
@@ -284,7 +285,7 @@ class TrainedDecoder:
         members = list(chosen.values())
         recordings = data if isinstance(data, list | tuple) else [data]
         if labelled:
-            markers = {name: name for name in self.classes} if events is None else events
+            markers = events or _setting(self.settings["data"], "events") or {name: name for name in self.classes}
             trials = _labelled(recordings, markers, self.settings["labels"], self.settings["data"])
             _check_classes(trials, self.classes, "Labelled calibration")
         else:
@@ -332,7 +333,8 @@ def _labelled(recordings: Sequence[Any], events: Mapping[Any, Any], labels: str,
         if isinstance(recording, Trial):
             trials += relabel([recording], labels)
         else:
-            trials += trials_from_raw(_open(recording, data), events, unit=_unit(data))
+            options = {key: _setting(data, key) for key in ("unit", "duration_s", "trigger_mask")}
+            trials += trials_from_raw(_open(recording, data), events, **options)
     return trials
 
 
@@ -362,9 +364,9 @@ def _as_trial(
     return replace(trial, load_speech=lambda: pieces, speech_labels=tuple(piece.label for piece in pieces))
 
 
-def _unit(data: Settings) -> str | None:
-    """The run's `data.unit`. A reader of the user's may mean something else by that key."""
-    return data.get("unit") if str(data.get("_target_")).startswith("saad_dl.") else None
+def _setting(data: Settings, key: str) -> Any:
+    """One of the run's `data` settings. A reader of the user's may mean something else by that key."""
+    return data.get(key) if str(data.get("_target_")).startswith("saad_dl.") else None
 
 
 def _open(recording: Any, data: Settings) -> "BaseRaw":
@@ -383,7 +385,10 @@ def _open(recording: Any, data: Settings) -> "BaseRaw":
 
 
 def _read(recording: Any, members: Sequence[FittedDecoder], data: Settings) -> Trial:
-    """The channels that the decoders need, by name alone, whatever types the file gives them; with its seams."""
+    """The channels that the decoders need, by name alone, whatever types the file gives them; with its seams.
+
+    Its stretches are the times that are not marked bad.
+    """
     source, raw = str(recording) if isinstance(recording, str | Path) else "The recording", _open(recording, data)
     rows = sorted({row for fitted in members for row in fitted.pipeline.derivation.rows_in(raw.ch_names, source)})
     names, signal = [raw.ch_names[row] for row in rows], raw.get_data(picks=rows, verbose="error")
@@ -393,12 +398,14 @@ def _read(recording: Any, members: Sequence[FittedDecoder], data: Settings) -> T
         logger.warning("The decoder reads %s, which are flat or marked bad.", ", ".join(doubtful))
     channels = tuple(map(Channel, names))
     trial = Trial("", "recording", raw.info["sfreq"], raw.n_times, channels, (), "", lambda: signal, origin=source)
-    return in_volts([with_steps(with_flaws(trial, annotations_of(raw)), find_faults(trial))], _unit(data))[0]
+    return in_volts(
+        [with_steps(with_flaws(without_labels(trial), annotations_of(raw)), find_faults(trial))], _setting(data, "unit")
+    )[0]
 
 
 def _everything(trials: Sequence[Trial], validates: bool) -> Fold:
     """All time trains, except that a network needs some to choose its epoch."""
-    spans = [Span(trial.subject, trial.name, "train", trial.first_s, trial.last_s) for trial in trials]
+    spans = [whole(trial, "train") for trial in trials]
     return Fold(tuple(validate_on_tails(spans, trials, 0.15) if validates else spans))
 
 
@@ -413,7 +420,7 @@ def refit(source: TrainedDecoder, data: Sequence[Trial] | None) -> TrainedDecode
         trials = source.run.load_trials()
     plan = Plan(config, trials, [])
     check_data(plan)
-    whole = _everything(trials, validates=plan.decoder.uses_validation)
+    everything = _everything(trials, validates=plan.decoder.uses_validation)
     jobs = source.select(None, None, must_be_one=False)
     subjects: Sequence[str | None] = [None] if jobs[0].subject is None else subjects_of(trials)
     if data is None:
@@ -421,7 +428,7 @@ def refit(source: TrainedDecoder, data: Sequence[Trial] | None) -> TrainedDecode
     seeds, lengths = sorted({job.seed for job in jobs}), sorted({job.window_s for job in jobs})
     members: dict[Job, FittedDecoder | None] = {}
     for subject in track(subjects, "Refitting"):
-        fold = whole if subject is None else whole.of_subject(subject)
+        fold = everything if subject is None else everything.of_subject(subject)
         if len(plan.spec(fold, lengths[0]).classes) < 2:
             raise UserError(f"Subject {subject} has one class only. Add trials of another, or leave the subject out.")
         signals = FoldData.fit(plan, fold)
@@ -446,14 +453,24 @@ def fine_tune(source: TrainedDecoder, data: Sequence[Trial], max_epochs: int, lr
         raise UserError(f"fine_tune takes one subject's trials, not those of {', '.join(subjects)}.")
     _check_classes(trials, source.classes, "fine_tune")
     fold, by_key = _everything(trials, validates=True), {trial.key: trial for trial in trials}
-    context = FitContext({**config.trainer, "max_epochs": max_epochs})
+    optimizer = config.recipe.optimizer
+    if optimizer and optimizer.get("lr") is not None:
+        lr, optimizer = optimizer["lr"] / 10 if lr is None else lr, {**optimizer, "lr": None}
+    recipe: dict[str, Any] = {
+        "optimizer": optimizer,
+        "scheduler": config.recipe.scheduler,
+        "augment": config.recipe.augment,
+    }
+    context = FitContext({**config.trainer, "max_epochs": max_epochs}, **recipe)
     members: dict[Job, FittedDecoder | None] = {}
     for job in track(_jobs(source), "Fine-tuning"):
         old = source.member(job)
         if not isinstance(old.decoder, NetworkDecoder):
             raise UserError(f"Only a network can be fine-tuned; for {old.model['name']}, use refit(data=trials).")
         pipeline = Pipeline(old.pipeline.settings, old.pipeline.derivation).fit(by_key, fold.role("train"))
-        train, val = FoldData(fold, by_key, pipeline, ()).training_windows(old.decoder.spec, config.train_overlap)
+        train, val = FoldData(fold, by_key, pipeline, old.speech_classes).training_windows(
+            old.decoder.spec, config.train_overlap
+        )
         tuned = replace(old, decoder=old.decoder.fine_tuned(train, val, job.seed, context, lr), pipeline=pipeline)
         members[job._replace(subject=subjects[0])] = tuned
     return TrainedDecoder(members, source.classes, config.written)

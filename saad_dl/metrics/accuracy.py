@@ -40,12 +40,15 @@ class Design:
         Whether the decoder read the labels that it is scored on.
     folds_known
         Whether the `fold` column tells decoders apart. If not, cross-validation is assumed.
+    needs_speech
+        Whether it is a stimulus decoder, even if it gives no `r_` columns.
     """
 
     alpha: float = 0.05
     shares_trials: bool = False
     uses_test_labels: bool = False
     folds_known: bool = False
+    needs_speech: bool = False
 
 
 def nearest_to_one_second(lengths_s: Iterable[float]) -> float:
@@ -103,8 +106,8 @@ def subject_scores(predictions: pd.DataFrame, designs: Mapping[str, Design]) -> 
     if predictions.empty:
         return pd.DataFrame(columns=columns)
     texts = {name: pd.factorize(predictions[name]) for name in ("label", "predicted")}
-    talkers = [name for name in predictions.columns if name.startswith("r_")]
-    classes = pd.Index(sorted({*(str(v) for _, values in texts.values() for v in values), *(t[2:] for t in talkers)}))
+    talkers = _talkers(predictions, designs)
+    classes = pd.Index(sorted({*(str(v) for _, values in texts.values() for v in values), *talkers}))
     # A missing decision is a class of its own, and so wrong.
     arrays = {
         name: np.append(classes.get_indexer(values.astype(str)), len(classes))[codes]
@@ -114,7 +117,8 @@ def subject_scores(predictions: pd.DataFrame, designs: Mapping[str, Design]) -> 
         arrays[name] = pd.factorize(predictions[name], sort=True)[0] if name in predictions else 0 * arrays["label"]
     arrays["start_s"] = predictions["start_s"].to_numpy(float)
     arrays["talkers"] = np.zeros((len(predictions), len(classes) + 1), bool)
-    arrays["talkers"][:, classes.get_indexer([name[2:] for name in talkers])] = predictions[talkers].notna()
+    for name, is_present in talkers.items():
+        arrays["talkers"][:, classes.get_loc(name)] = is_present
 
     place = {str(model): index for index, model in enumerate(predictions["model"].unique())}
     scores: list[dict[str, Any]] = []
@@ -125,6 +129,16 @@ def subject_scores(predictions: pd.DataFrame, designs: Mapping[str, Design]) -> 
         scores.append(keys | own.scores(designs[str(model)]))
     scores.sort(key=lambda row: (place[row["model"]], natural_key(row["subject"]), row["window_s"]))
     return pd.DataFrame(scores, columns=columns)
+
+
+def _talkers(predictions: pd.DataFrame, designs: Mapping[str, Design]) -> dict[str, np.ndarray]:
+    """Per talker, the rows in which a stimulus decoder weighed their speech."""
+    talkers = {name[2:]: predictions[name].notna().to_numpy() for name in predictions if name.startswith("r_")}
+    networks = [model for model, design in designs.items() if design.needs_speech]
+    rows = predictions["model"].isin(networks).to_numpy() & ~np.any([*talkers.values()], axis=0)
+    for name in (name for name in predictions if name.startswith("p_") and rows.any()):
+        talkers[name[2:]] = talkers.get(name[2:], False) | (rows & (predictions[name].to_numpy(float) > 0))
+    return talkers
 
 
 @dataclass(frozen=True)

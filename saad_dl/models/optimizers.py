@@ -18,7 +18,8 @@ def build_optimizer(
 ) -> torch.optim.Optimizer:
     """The optimiser that `config["_target_"]` names, with the config's other keys as arguments."""
     optimizer_class, arguments = _class_and_arguments("optimizer", config, torch.optim.Optimizer)
-    arguments |= {"lr": lr} | ({"weight_decay": weight_decay} if weight_decay or "weight_decay" in arguments else {})
+    decays = weight_decay or "weight_decay" in {*arguments, *inspect.signature(optimizer_class).parameters}
+    arguments |= {"lr": lr} | ({"weight_decay": weight_decay} if decays else {})
     return _construct("optimizer", optimizer_class, parameters, arguments)
 
 

@@ -45,6 +45,11 @@ class FittedDecoder:
     pipeline: Pipeline
     model: dict[str, Any]
 
+    @property
+    def speech_classes(self) -> tuple[str, ...]:
+        """The talkers whose speech the decoder reads."""
+        return self.decoder.spec.classes if self.decoder.needs_speech else ()
+
     def save(self, path: Path) -> None:
         """Write atomically."""
         plain, arrays = self.pipeline.get_state()

@@ -11,7 +11,7 @@ import pandas as pd
 import yaml
 
 from saad_dl.analysis.analyse import Source
-from saad_dl.analysis.results import ModelInfo
+from saad_dl.analysis.results import Calibration, ModelInfo
 from saad_dl.analysis.tables import read_table
 from saad_dl.config.compose import Settings, allow_user_code, conf_dirs
 from saad_dl.config.schema import PATH_KEYS, DataConfig, RunConfig
@@ -21,10 +21,10 @@ from saad_dl.metrics.accuracy import SCORE_COLUMNS, subject_scores
 from saad_dl.runs.building import load_trials
 from saad_dl.runs.decoder_file import FittedDecoder, check_format
 from saad_dl.runs.folder import table_checksum
-from saad_dl.runs.identity import damaged, data_fingerprint, read_folds
+from saad_dl.runs.identity import damaged, data_fingerprint, deciding_settings, read_folds
 from saad_dl.runs.plan import Job
 from saad_dl.splits import Fold
-from saad_dl.storage import read_json
+from saad_dl.storage import digest, read_json
 
 _NEEDED_SETTINGS = ("model", "data", "split", "channels", "preprocess", "trainer", "window_s", "seed", "test_overlap")
 
@@ -186,8 +186,18 @@ def newest_run(folder: Path = Path("outputs")) -> Run:
 def info_of(run: Run) -> ModelInfo:
     """How a run's figures came about."""
     keys = ("name", "split", "folds_id", "simulated", "shares_trials", "caveats", "uses_test_labels")
+    facts = {key: run.info[key] for key in keys} | {"needs_speech": run.info.get("needs_speech", False)}
     # Naming clusters by the test labels picks the better of two assignments.
-    return ModelInfo(**{key: run.info[key] for key in keys}, alpha=0.025 if run.info["uses_test_labels"] else 0.05)
+    return ModelInfo(**facts, calibration=_calibration_of(run), alpha=0.025 if run.info["uses_test_labels"] else 0.05)
+
+
+def _calibration_of(run: Run) -> Calibration | None:
+    split = dict(run.settings["split"])
+    if "calibration_s" not in split:
+        return None
+    kind, seconds = split.pop("calibration", "unlabelled"), float(split.pop("calibration_s"))
+    sweep = digest(deciding_settings(run.settings | {"split": split, "name": None}), run.info["data_fingerprint"])
+    return Calibration(sweep, run.info["name"], kind, seconds)
 
 
 def source_of(run: Run) -> Source:

@@ -23,10 +23,10 @@ from saad_dl.analysis.tables import read_table, write_table
 from saad_dl.config.compose import flatten
 from saad_dl.errors import UserError
 from saad_dl.runs.decoder_file import FORMAT_VERSION, FittedDecoder
-from saad_dl.runs.identity import deciding_settings
+from saad_dl.runs.identity import deciding_settings, folds_fingerprint
 from saad_dl.runs.plan import Job, Plan
-from saad_dl.splits import describe_split, folds_to_table, shares_trials
-from saad_dl.storage import file_checksum, read_json, write_json, write_text
+from saad_dl.splits import describe_split, folds_from_table, folds_to_table, shares_trials
+from saad_dl.storage import digest, file_checksum, read_json, write_json, write_text
 
 logger = logging.getLogger(__name__)
 
@@ -78,7 +78,7 @@ def claim(
     `differences()` says how the folder's settings differ, for the refusal. `source_id` stands for the code.
     """
     info = read_json(path / "run.json")
-    same_code = not info or source_id is None or info.get("source_id", source_id) == source_id
+    same_code = not info or source_id is None or info.get("source_id") in (None, source_id)
     if info and info.get("identity") == identity and same_code and not overwrite:
         return info
     present = [name for name in _WRITTEN if (path / name).exists()]
@@ -150,19 +150,19 @@ class RunFolder:
         owner, output = {"identity": plan.identity, "source_id": plan.source_id}, plan.config.output
         self.close()
         with self.lock():
-            if not self.info and read_json(self.path / "jobs" / "owner.json") == owner:
-                logger.warning("%s was damaged, and is written again. The fits are kept.", self.path / "run.json")
-                write_json(self.path / "run.json", self._describe(plan))
+            known = read_json(self.path / "jobs" / "owner.json")
+            if not self.info and (known == owner or (known is None and self._has_settings_of(plan))):
+                doubt = "" if known else ", though their data are no longer known"
+                logger.warning(
+                    "%s was damaged, and is written again. The fits are kept%s.", self.path / "run.json", doubt
+                )
+                described = self._describe(plan)
+                write_json(self.path / "run.json", described if known else described | {"source_id": None})
             info = claim(self.path, plan.identity, output.overwrite, lambda: self._differences(plan), plan.source_id)
             if info is None:
                 write_json(self.path / "run.json", self._describe(plan))
-            elif "source_id" not in info:
-                logger.warning(
-                    "%s does not record which code fitted it. If you have edited the model since, or it is csp_net, "
-                    "whose training has changed, add overwrite=true.",
-                    self.path,
-                )
-                self.update(source_id=plan.source_id)
+            elif not info.get("source_id"):
+                self._adopt(plan)
             self.occupy()
             write_json(self.path / "jobs" / "owner.json", owner)
             self.write_settings(plan.config.written | {"overwrite": False})
@@ -269,13 +269,39 @@ class RunFolder:
             "split": describe_split(plan.config.split.name, plan.folds, plan.trials),
             "shares_trials": shares_trials(plan.folds, plan.trials),
             "uses_test_labels": plan.decoder.uses_test_labels,
+            "needs_speech": plan.decoder.needs_speech,
             "caveats": plan.caveats(),
             "warnings": plan.warnings,
             "signals": sorted({trial.fingerprint for trial in plan.trials}),
-            "trial_signals": [[*trial.key, trial.fingerprint] for trial in plan.trials],
+            "trial_signals": [[*trial.key, trial.recording] for trial in plan.trials],
             "inherited_signals": plan.starts.signals if plan.starts else [],
             "decoders": [job._asdict() | {"file": self._files(job)[0].name} for job in plan.jobs],
         }
+
+    def _adopt(self, plan: Plan) -> None:
+        """Take over a folder of 0.1.0, which recorded neither its code nor checksums."""
+        for job in filter(self.is_finished, plan.jobs):
+            try:
+                FittedDecoder.load(self._files(job)[0])
+            except UserError:
+                self._files(job)[2].unlink()
+        warning = (
+            "Some fits were made by saad-dl 0.1.0, which did not record their code. If the model has been edited "
+            "since, or is csp_net, whose training has changed, add overwrite=true."
+        )
+        logger.warning(warning)
+        self.update(source_id=plan.source_id, warnings=[*self.info.get("warnings", ()), warning])
+
+    def _has_settings_of(self, plan: Plan) -> bool:
+        """All that can be told of a folder of 0.1.0 whose run.json is damaged."""
+        with suppress(OSError, ValueError, KeyError, AttributeError, yaml.YAMLError):
+            old = yaml.safe_load((self.path / "config.yaml").read_text(encoding="utf-8"))
+            same = digest(deciding_settings(old)) == digest(deciding_settings(plan.config.written))
+            folds = folds_from_table(read_table(self.path / "folds.csv"))
+            return (
+                same and (self.path / "run.json").exists() and folds_fingerprint(plan.data_id, folds) == plan.folds_id
+            )
+        return False
 
     def _differences(self, plan: Plan) -> str:
         try:

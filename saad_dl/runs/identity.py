@@ -2,6 +2,7 @@
 
 import ast
 import inspect
+import logging
 import sys
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import asdict
@@ -18,6 +19,10 @@ from saad_dl.decoding.targets import import_target
 from saad_dl.errors import UserError
 from saad_dl.splits import Fold, folds_from_table
 from saad_dl.storage import digest, file_digest
+
+logger = logging.getLogger(__name__)
+#: Per module, what told one loading of it from another, and its source then.
+_loaded: dict[str, tuple[object, bytes]] = {}
 
 # Raise it whenever the same settings and data would give other predictions.
 RESULT_VERSION = 1
@@ -142,9 +147,13 @@ def recipe_fingerprint(recipe: Recipe) -> str:
     return code_fingerprint({"recipe": [{"_target_": name} for name in own]}) if own else ""
 
 
-def class_fingerprint(kind: type) -> str:
-    """Covers a user's class and what it refers to in its module; it need not be importable."""
-    return "" if kind.__module__.partition(".")[0] in _LIBRARIES else digest(_describe(kind, kind.__module__, set()))
+def class_fingerprint(kind: Any) -> str:
+    """Covers a user's class or function and what it refers to in its module; it need not be importable."""
+    return (
+        ""
+        if kind.__module__.partition(".")[0] in _LIBRARIES
+        else digest(_describe([kind, _closed_over(kind)], kind.__module__, set()))
+    )
 
 
 def source_fingerprint(model: dict[str, Any], decoder: object) -> str:
@@ -159,9 +168,19 @@ def source_fingerprint(model: dict[str, Any], decoder: object) -> str:
     while waiting:
         name = waiting.pop()
         if name not in hashes and (file := _source_file(name)):
-            hashes[name], imported = _read_module(file.read_bytes(), name, file.name == "__init__.py")
+            hashes[name], imported = _read_module(_running_source(name, file), name, file.name == "__init__.py")
             waiting |= imported
     return digest(hashes)
+
+
+def _running_source(name: str, file: Path) -> bytes:
+    """A module's file as it was when first seen since the module was loaded: an edit does nothing until a reload."""
+    source, spec = file.read_bytes(), getattr(sys.modules.get(name), "__spec__", None)
+    if spec is None or _loaded.get(name, (None,))[0] is not spec:
+        _loaded[name] = spec, source
+    elif _loaded[name][1] != source:
+        logger.warning("%s was edited after it was imported. Restart Python, or reload it, to use the edit.", file)
+    return _loaded[name][1]
 
 
 def _source_file(module: str) -> Path | None:
@@ -198,6 +217,10 @@ def _read_module(source: bytes, name: str, is_package: bool) -> tuple[str, set[s
         elif isinstance(node, ast.Expr) and isinstance(node.value, ast.Constant):
             node.value = ast.Constant(None)
     return digest(ast.unparse(tree)), imported
+
+
+def _closed_over(function: Any) -> list[Any]:
+    return [cell.cell_contents for cell in getattr(function, "__closure__", None) or ()]
 
 
 def _targets(value: Any) -> Iterator[str]:

@@ -19,7 +19,7 @@ from saad_dl.storage import read_json
 class Starts:
     """The decoders of the run in `path`, as starting points for fits on `trials`.
 
-    Trials are recognised by their signals, whatever they are called. Training and validation spans count as seen.
+    Trials are recognised by their recordings, however named or cut. Training and validation spans count as seen.
     Unless `per_fold`, no decoder of that run may have seen a test span; otherwise only the one that is taken.
     """
 
@@ -30,7 +30,8 @@ class Starts:
             raise UserError(f"init_from={path} is not a finished run. Give a folder that train.py wrote.")
         check_format(info.get("format_version"), path)
         self.folds = read_folds(path, info)
-        self._signals = {trial.key: trial.fingerprint for trial in trials}
+        self._signals = {trial.key: trial.recording for trial in trials}
+        self._fingerprints = {trial.key: trial.fingerprint for trial in trials}
         same = [[*key, signal] for key, signal in self._signals.items()] if info["data_fingerprint"] == data_id else []
         self._theirs = {(subject, name): signal for subject, name, signal in info.get("trial_signals", same)}
         # Seen in unknown parts: by the run that it started from, or in a folder that does not say which trial is which.
@@ -39,7 +40,7 @@ class Starts:
     @property
     def signals(self) -> list[str]:
         """All that the weights may have seen."""
-        return sorted({*self.info["signals"], *self._seen_whole})
+        return sorted({*self.info["signals"], *self._theirs.values(), *self._seen_whole})
 
     def check(self, tested: Sequence[Span], spec: InputSpec, subjects: Iterable[str], model: str | None) -> None:
         """Refuse a run that cannot start a fit of this `_target_` on these subjects."""
@@ -57,15 +58,9 @@ class Starts:
                     f"init_from={self.path} has the {what} {theirs}, this run {facts[1][what]}. They must agree."
                 )
 
-    def weights(
-        self, tested: Sequence[Span], subjects: Iterable[str], window_s: float, seed: int
-    ) -> dict[str, np.ndarray]:
-        """The state of the decoder that starts this fit."""
-        return self._load(self._choose(tested, set(subjects), window_s, seed)).decoder.get_state()
-
     def for_windows(self, tested: Sequence[Span], train: Windows, seed: int) -> dict[str, np.ndarray]:
-        """`weights`, as `FitContext.start`."""
-        return self.weights(tested, train.subjects, train.spec.window_s, seed)
+        """The state of the decoder that starts this fit, as `FitContext.start`."""
+        return self._load(self._choose(tested, set(train.subjects), train.spec.window_s, seed)).decoder.get_state()
 
     def _choose(self, tested: Sequence[Span], subjects: set[str], window_s: float, seed: int) -> Mapping:
         entries = self.info["decoders"]
@@ -102,7 +97,9 @@ class Starts:
         for span in tested:
             signal = self._signals[span[:2]]
             overlaps = (min(span.stop_s, s.stop_s) - max(span.start_s, s.start_s) for s in seen.get(signal, ()))
-            if signal in self._seen_whole or any(overlap > TOLERANCE_S for overlap in overlaps):
+            if {signal, self._fingerprints[span[:2]]} & self._seen_whole or any(
+                overlap > TOLERANCE_S for overlap in overlaps
+            ):
                 return span
         return None
 

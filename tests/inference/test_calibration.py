@@ -139,3 +139,25 @@ def test_a_sweep_is_drawn_on_the_time_that_all_of_its_runs_tested(run, tmp_path)
     assert table["accuracy"][0] == pytest.approx((common["label"] == common["predicted"]).mean())
     lines = by_calibration(results).figure.axes[0].lines
     np.testing.assert_allclose(np.concatenate([line.get_ydata() for line in lines]), 100 * table["accuracy"])
+
+
+@pytest.mark.slow
+def test_time_marked_bad_does_not_calibrate(run):
+    signal = OWN[0].load_signal().copy()
+    signal[:6, 6 * 128 : 7 * 128] *= 30
+    raws = [raw_of(OWN[0]), raw_of(with_signal(OWN[0], signal, "moved"))]
+    marked = [raw.copy().set_annotations(mne.Annotations(5.5, 4, "BAD_move")) for raw in raws]
+    decoder = load_decoder(run(), fold=0)
+
+    def change(pair):
+        calibrated = [decoder.calibrate(raw, subject="new") for raw in pair]
+        clean, moved = (each.member(each.jobs[0]).pipeline.alignments["new"] for each in calibrated)
+        return np.linalg.norm(moved - clean) / np.linalg.norm(clean)
+
+    assert change(marked) < 0.01 < 0.1 < change(raws)
+
+
+def test_build_refuses_the_labels_that_it_would_not_use():
+    settings = {"split.calibration_s": 8, "split.calibration": "labelled"}
+    with pytest.raises(UserError, match=r"split\.calibration=labelled"):
+        saad_dl.build("cnn", small_trials(n_subjects=2), "leave_subject_out", settings=settings)

@@ -177,3 +177,13 @@ def test_random_labels_on_real_eeg_are_seldom_significant_and_a_planted_effect_i
     assert (scores["accuracy"] > scores["binomial_level"]).mean() > 0.2
     assert (scores["accuracy"] > scores["significance_level"]).mean() == (scores["p_value"] <= 0.05).mean() <= 0.07
     assert (score_table(pd.concat(planted))["p_value"] <= 0.05).sum() >= 4
+
+
+def test_a_stimulus_decoder_without_correlations_is_tested_among_the_talkers():
+    rows = pd.DataFrame({"trial": np.repeat(range(8), 7), "start_s": np.tile(range(7), 8), "label": "a"})
+    rows = rows.assign(model="m", subject="1", window_s=1, fold=rows["trial"], predicted="a", p_a=0.9, p_b=0.1)
+    by_speech, by_columns, spatial = (
+        subject_scores(table, {"m": Design(needs_speech=flag)})["p_value"][0]
+        for table, flag in ((rows, True), (rows.assign(r_a=0.2, r_b=0.1), False), (rows, False))
+    )
+    assert by_speech == by_columns < 0.05 < spatial

@@ -100,6 +100,19 @@ def test_a_cut_run_json_is_mended_without_losing_a_fit(copy, whole, fitted):
     assert not fitted
 
 
+def test_a_released_folder_is_mended_by_its_command(tmp_path, fitted):
+    run = Run(shutil.copytree(RELEASED / "fbcsp", tmp_path / "run"))
+    settings, expected = dict(run.settings), run.predictions
+    settings |= {f"model.{key}": value for key, value in settings.pop("model").items()}
+    job, path = next(iter(run.decoder_files.items()))
+    zero_end(path, path.stat().st_size - 8 - int.from_bytes(path.read_bytes()[:8], "little"))
+    (run.path / "run.json").write_text("{")
+    mended = saad_dl.train("fbcsp", settings=settings, output_dir=run.path)
+    assert fitted == [(job,)]
+    pd.testing.assert_frame_equal(mended.predictions, expected, atol=1e-3)
+    assert any("0.1.0" in warning for warning in mended.info["warnings"])
+
+
 def test_a_folder_is_not_overwritten_while_a_run_lives_in_it(tmp_path, monkeypatch, whole):
     fit, refusals = Worker._fit, []
 
@@ -135,6 +148,7 @@ def edit(tmp_path, monkeypatch):
     def change(module, addition):
         found, path = identity._source_file, tmp_path / "edited.py"
         path.write_text(found(module).read_text() + addition)
+        monkeypatch.setattr(identity, "_loaded", {})  # As after a restart.
         monkeypatch.setattr(identity, "_source_file", lambda name: path if name == module else found(name))
 
     return change
@@ -169,13 +183,16 @@ def test_an_edited_model_is_never_served_the_old_fits(edit, tmp_path, monkeypatc
     assert len(fitted) == 2 * n_tasks
 
 
-def test_a_module_that_a_user_s_model_imports_counts_too(tmp_path, monkeypatch):
+def test_a_module_that_a_user_s_model_imports_counts_once_it_is_loaded(tmp_path, monkeypatch, caplog):
     (tmp_path / "lab_parts.py").write_text("WIDTH = 1\n")
     (tmp_path / "lab_model.py").write_text("from lab_parts import WIDTH\nclass Model: pass\n")
     monkeypatch.syspath_prepend(tmp_path)
     model = {"_target_": "lab_model.Model"}
     before = identity.source_fingerprint(model, importlib.import_module("lab_model").Model())
-    (tmp_path / "lab_parts.py").write_text("WIDTH = 2\n")
+    (tmp_path / "lab_parts.py").write_text("WIDTH = 22\n")
+    assert identity.source_fingerprint(model, sys.modules["lab_model"].Model()) == before
+    assert "lab_parts.py was edited after it was imported" in caplog.text
+    importlib.reload(sys.modules["lab_parts"])
     assert identity.source_fingerprint(model, sys.modules["lab_model"].Model()) != before
 
 

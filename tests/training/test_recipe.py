@@ -4,6 +4,7 @@ import json
 from dataclasses import replace
 from functools import cache, partial
 
+import mne
 import numpy as np
 import pandas as pd
 import pytest
@@ -15,10 +16,11 @@ from saad_dl import UserError
 from saad_dl.api import training_settings
 from saad_dl.cli import train as cli_train
 from saad_dl.config.compose import choices
+from saad_dl.data import trials_from_raw
 from saad_dl.decoding import FitContext
 from saad_dl.runs.plan import make_plan
 from saad_dl.training.adapter import NetworkDecoder
-from tests.small import QUIET, SMALL_ARGUMENTS, fold_windows, small_run, small_trials
+from tests.small import QUIET, SMALL_ARGUMENTS, fold_windows, raw_of, small_run, small_trials
 from tests.spreading import NETWORKS, VARIANTS
 
 TRIALS = small_trials()
@@ -278,3 +280,36 @@ def test_init_from_refuses_its_own_data_under_any_name_unless_a_fold_has_not_see
         np.testing.assert_array_equal(module.filters.detach(), source.decoder(job).decoder.get_state()["filters"])
     with pytest.raises(UserError, match="trained on this run's test data"):
         saad_dl.build("cnn", TRIALS, "within_trial", settings={"init_from": source, "init_per_fold": True})
+
+
+def test_init_from_recognises_a_recording_that_is_cut_into_other_trials(tmp_path):
+    raw = raw_of(small_trials(trial_s=48)[0])
+    raw.set_annotations(mne.Annotations(np.arange(0, 48, 6), 6, ["left", "right"] * 4))
+    whole, cut = (trials_from_raw(raw, {"left": "left", "right": "right"}, trial_per_event=x) for x in (False, True))
+    first = saad_dl.train("cnn", whole, "within_trial", {"trainer.max_epochs": 0}, report=False, output_dir=tmp_path)
+    with pytest.raises(UserError, match="trained on this run's test data"):
+        plan_of("cnn", {"init_from": first}, cut)
+
+
+def test_a_function_in_a_callback_enters_the_identity():
+    def scaling(factor):
+        return pl.callbacks.LambdaCallback(on_train_start=lambda _, module: module.head.weight.data.mul_(factor))
+
+    other = pl.callbacks.LambdaCallback(on_train_start=lambda *_: None)
+    identities = [plan_of("cnn", {"callbacks": each}).identity for each in (scaling(0), scaling(1), other, scaling(0))]
+    assert len(set(identities)) == 3
+    assert identities[0] == identities[3]
+
+
+def test_an_optimiser_s_class_gets_the_model_s_weight_decay_even_if_zero():
+    module, _ = saad_dl.build("cnn", TRIALS, settings={"optimizer": torch.optim.AdamW, "model.weight_decay": 0})
+    assert module.configure_optimizers()[0][0].defaults["weight_decay"] == 0
+
+
+@pytest.mark.parametrize("model", ["cnn", "aadnet"])
+def test_fine_tuning_keeps_the_run_s_optimiser_at_a_tenth_of_its_rate(model, tmp_path, monkeypatch):
+    run = small_run(tmp_path, model, {"trainer.max_epochs": 0, "window_s": 2}, optimizer="adamw")
+    rates, step = set(), torch.optim.AdamW.step
+    monkeypatch.setattr(torch.optim.AdamW, "step", lambda self, **k: rates.add(self.defaults["lr"]) or step(self, **k))
+    saad_dl.load_decoder(run, fold=0).fine_tune(small_trials(seed=1, trial_s=6), max_epochs=1)
+    assert rates == {1e-4}

@@ -125,6 +125,7 @@ class RecordingReader:
             ),
             load_signal=partial(load_samples, file.path, file.digest, file.rows, start, stop, file.stream),
             first_s=start / file.sfreq,
+            recording=file.digest,
             dataset="recordings",
             origin=str(path),
             **metadata,

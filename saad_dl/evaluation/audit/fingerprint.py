@@ -56,6 +56,12 @@ class FingerprintCheck:
         self.refits, run = refits, refits.run
         self.by_speech = among_talkers = build_decoder(refits.config.model).needs_speech
         self.permutation = permute_by_trial(refits.trials, run.folds, refits.seed, among_talkers=among_talkers)
+        shifts = self.permutation.shifts
+        for fold in run.folds:
+            # A subject's calibration trials move together, or they could all end with one label.
+            first: dict[str, int] = {}
+            for span in fold.role("labelled_calibration"):
+                shifts[span[:2]] = first.setdefault(span.subject, shifts[span[:2]])
         permuted = self.permutation.apply(refits.trials)
         refits.add("permuted_own_split", run.folds, permuted)
         if refits.shares_trials:
