@@ -2,8 +2,11 @@ PYTHON ?= $(shell command -v python3.11 || command -v python3)
 BIN := .venv/bin
 LOWEST ?= .venv-lowest
 INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt
-# One thread a worker: the tests are small, and threads would only compete. Their subprocesses reuse bytecode.
-PYTEST := OMP_NUM_THREADS=1 PYTHONDONTWRITEBYTECODE= $(BIN)/python -m pytest --numprocesses auto --maxprocesses 4 --quiet
+# One thread a worker: the tests are small, and threads would only compete. A file's tests share fixtures.
+PYTEST := OMP_NUM_THREADS=1 $(BIN)/python -m pytest --numprocesses auto --maxprocesses 4 --quiet \
+	--dist loadfile --no-loadscope-reorder
+# Bytecode is written as modules are first imported, which is quicker than compiling all that is installed.
+export PYTHONDONTWRITEBYTECODE :=
 
 .PHONY: run test test-fast test-lowest lint docs bench install
 
@@ -50,7 +53,7 @@ $(BIN)/python:
 
 .venv/.installed-dev: pyproject.toml constraints.txt | $(BIN)/python
 	@echo "Installing into .venv, with the test tools; the first time takes a few minutes."
-	$(INSTALL) --editable '.[dev]'
+	$(INSTALL) --no-compile --editable '.[dev]'
 	touch $@ .venv/.installed
 
 .venv/.installed-docs: pyproject.toml constraints.txt | $(BIN)/python

@@ -52,13 +52,17 @@ def atomic_path(path: Path) -> Iterator[Path]:
         path.parent.mkdir(parents=True, exist_ok=True)
         try:
             yield temporary
-            if not temporary.is_symlink():
-                # After a power cut, a file that was renamed before it was synced can be whole in size and empty.
-                with temporary.open("r+b" if os.name == "nt" else "rb") as file:
-                    os.fsync(file.fileno())
-            temporary.replace(path)
+            replace_synced(temporary, path)
         finally:
             temporary.unlink(missing_ok=True)
+
+
+def replace_synced(source: Path, path: Path) -> None:
+    """Rename a file once it is on disk. After a power cut it could otherwise be whole in size, and empty."""
+    if not source.is_symlink():
+        with source.open("r+b" if os.name == "nt" else "rb") as file:
+            os.fsync(file.fileno())
+    source.replace(path)
 
 
 def write_text(path: Path, text: str) -> None:

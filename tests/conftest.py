@@ -28,6 +28,7 @@ settings.load_profile("quick")
 SLOW = (
     *("cli/test_programs", "cli/test_search", "evaluation/audit/test_auditor", "presets/", "report/", "sweeps/"),
     *("runs/launchers/", "runs/loggers/", "runs/test_preemption", "training/test_ranks"),
+    *("cli/test_launchers.py::test_a_local", "evaluation/test_evaluation", "test_contract", "training/test_devices"),
     *("test_docs", "test_installed", "test_notebooks", "test_processes"),
 )
 

@@ -99,6 +99,9 @@ class NetworkDecoder(Decoder):
         name = self.module_class.__name__
         if has_fast_path(self.module_class) and (reason := plain_because(self.module_class, context)):
             logger.warning("%s trains on the plain path, not the fast one, because %s.", name, reason)
+        for hook in ("on_train_end", "on_fit_end") if network.keep_best != "last" else ():
+            if defines(self.module_class, hook):
+                logger.warning("The best epoch is kept, without what %s.%s changes; see model.keep_best.", name, hook)
         for hook in ("train_dataloader", "val_dataloader"):
             if defines(self.module_class, hook):
                 logger.warning("%s.%s is not used: the folds supply the windows.", name, hook)

@@ -9,6 +9,7 @@ import tempfile
 import threading
 import time
 import warnings
+import zipfile
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
@@ -32,7 +33,7 @@ from saad_dl.models.base import Network
 from saad_dl.models.cnn import CNN
 from saad_dl.models.ssf_cnn import SSFCNN
 from saad_dl.preprocessing.windows import Windows
-from saad_dl.storage import write_text
+from saad_dl.storage import replace_synced, write_text, writing
 from saad_dl.training.batches import Batches, WindowDataModule
 from saad_dl.training.best_epoch import BestEpoch
 from saad_dl.training.fast_cnn import StackedCNN
@@ -50,6 +51,7 @@ from saad_dl.training.ranks import DDP_NAMES, OwnEnvironment, Rank, RanksStrateg
 
 logger = logging.getLogger(__name__)
 
+_AVERAGING = (pl.callbacks.WeightAveraging, pl.callbacks.StochasticWeightAveraging)
 _OF_VALIDATION = ("val_loss", "val_accuracy")
 _NO_WINDOW = "exists. Raise split.val_fraction, or monitor train_loss."
 _TRAINER_DEFAULTS = {
@@ -160,9 +162,10 @@ class LastEpoch(Checkpoint):
             }
             # Lightning's own temporary file is in /tmp, from where the move to a shared disk is not atomic.
             unfinished = self.path.with_name(f".{self.path.name}.part")
-            trainer.save_checkpoint(unfinished, weights_only=False)
-            if trainer.is_global_zero:
-                unfinished.replace(self.path)
+            with writing(self.path):
+                trainer.save_checkpoint(unfinished, weights_only=False)
+                if trainer.is_global_zero:
+                    replace_synced(unfinished, self.path)
             self._saved = time.monotonic()
 
 
@@ -247,10 +250,15 @@ def _fit(
             write_text(context.log_dir / "profile.txt", profile)
         # Lightning skips this hook when no epoch is left to train.
         best.on_train_end(trainer, module)
+        if any(isinstance(each, _AVERAGING) for each in trainer.callbacks):  # type: ignore[attr-defined]
+            # They hand their average over when training ends, so it stands in place of the best epoch.
+            best.members[0]["weights"] = {name: value.clone() for name, value in network.member_state(0).items()}
         return move_data_to_device(best.members, "cpu") if rank else best.members, trainer.strategy.root_device
     except RuntimeError as error:
         if context.compile and type(error).__module__.startswith(("torch._dynamo", "torch._inductor")):
             raise UserError(f"compile=true: {str(error).splitlines()[0]}. Set compile=false.") from error
+        if str(error).startswith("Early stopping conditioned"):
+            raise UserError(f"callbacks: {error}") from error
         raise
     finally:
         # A trainer is full of cycles, so what it reaches would stay on the device until the next collection.
@@ -318,8 +326,11 @@ def _usable(checkpoint: Path | None, module: pl.LightningModule) -> Path | None:
     if checkpoint is None or not checkpoint.exists():
         return None
     try:
+        with zipfile.ZipFile(checkpoint) as archive:
+            if archive.testzip():  # torch reads past a wrong checksum.
+                raise zipfile.BadZipFile
         saved = torch.load(checkpoint, "cpu", weights_only=True, mmap=True)["state_dict"]
-    except (RuntimeError, OSError, EOFError, KeyError, pickle.UnpicklingError):
+    except (RuntimeError, OSError, EOFError, KeyError, pickle.UnpicklingError, zipfile.BadZipFile):
         logger.warning("A checkpoint was damaged, so its fit started again.")
         return None
     # An earlier version may have trained other tensors, for which its optimiser state would be.

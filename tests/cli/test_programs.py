@@ -31,7 +31,7 @@ def test_help_shows_examples_and_choices_without_heavy_imports():
     "argument, message",
     [
         ("model=ssf_cn", "Did you mean 'ssf_cnn'"),
-        ("model=null", "Choices: cca"),
+        ("model=null", "Choices: aadnet, cca"),
         ("modle=cnn", "Did you mean 'model'"),
         ("windows_s=2", "Did you mean 'window_s'"),
         ("trainer.max_epoch=2", "Did you mean 'trainer.max_epochs'"),
@@ -84,7 +84,8 @@ def test_from_files_to_a_run_an_evaluation_and_a_prediction(command, tmp_path):
     assert status == 0 and "007" in shown and "left (min)" in shown and "Channels dropped: EOG" in shown
     assert not (tmp_path / "outputs").exists()
     status, shown, errors = command(train, *arguments, "output_dir=outputs/é 1")
-    assert status == 0 and "significance level" in shown and "Warning" not in errors
+    assert status == 0 and "significance level" in shown
+    assert errors.count("Warning") == errors.count("Warning: There are too few trials") == 1
     status, shown, errors = command(evaluate, "runs=[outputs/é 1]", "report=false")
     assert status == 0 and "forward_backward" in shown
 

@@ -4,6 +4,7 @@ import signal
 from functools import partial
 
 import pytest
+import torch
 
 from saad_dl.errors import UserError
 from saad_dl.runs import jobs
@@ -13,6 +14,7 @@ from saad_dl.training import adapter
 from tests.spreading import VARIANTS, NearestMean, assert_same_results, fits, train
 
 SHORT = {"pool_subjects": True, "trainer.max_epochs": 4, "checkpoint_every_s": 0}
+FEW_STEPS = {"data.n_subjects": 1, "data.trial_s": 8, "model.batch_size": 4, "trainer.limit_train_batches": 2}
 
 
 def watch_epochs(monkeypatch, signal_in=None, number=None):
@@ -40,6 +42,8 @@ def test_a_signalled_fit_resumes_from_its_last_epoch(variant, number, tmp_path, 
     )
     model, changes = VARIANTS[variant]
     schedule = {"model.milestones": [1, 2, 3]} if model == "cnn" else {}
+    if model not in ("cnn", "csp_net", "ssf_cnn", "pooled_csp"):
+        changes = changes | FEW_STEPS
     run = partial(train, model, changes=changes | SHORT | schedule, trainer="cpu")
     whole = run(tmp_path / "whole")
     assert whole.table("curves.csv")["val_loss"].is_unique
@@ -55,6 +59,21 @@ def test_a_signalled_fit_resumes_from_its_last_epoch(variant, number, tmp_path, 
     assert_same_results(run(tmp_path / "stopped"), whole)
     assert epochs == [3, 4, 1, 2, 3, 4]
     assert not list((tmp_path / "stopped").rglob("*.ckpt*"))
+
+
+def test_a_checkpoint_that_has_lost_content_is_not_resumed(tmp_path, monkeypatch):
+    run = partial(train, "cnn", changes=SHORT, trainer="cpu")
+    whole = run(tmp_path / "whole")
+    watch_epochs(monkeypatch, 3, signal.SIGTERM)
+    with pytest.raises(SystemExit):
+        run(tmp_path / "stopped")
+    (path,) = (tmp_path / "stopped").rglob("*.ckpt")
+    weights = max(torch.load(path)["state_dict"].values(), key=torch.numel).untyped_storage()
+    lost = bytes(weights.tolist())
+    path.write_bytes(path.read_bytes().replace(lost, bytes(len(lost))))
+    epochs = watch_epochs(monkeypatch)
+    assert_same_results(run(tmp_path / "stopped"), whole)
+    assert epochs == [1, 2, 3, 4] * 2
 
 
 def test_a_sigterm_that_submitit_lets_pass_does_not_stop_the_fit(tmp_path, monkeypatch, request):

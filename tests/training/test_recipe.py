@@ -313,3 +313,14 @@ def test_fine_tuning_keeps_the_run_s_optimiser_at_a_tenth_of_its_rate(model, tmp
     monkeypatch.setattr(torch.optim.AdamW, "step", lambda self, **k: rates.add(self.defaults["lr"]) or step(self, **k))
     saad_dl.load_decoder(run, fold=0).fine_tune(small_trials(seed=1, trial_s=6), max_epochs=1)
     assert rates == {1e-4}
+
+
+def test_averaged_weights_are_the_ones_that_are_kept():
+    callbacks = (pl.callbacks.EMAWeightAveraging(decay=0.999), pl.Callback())
+    contexts = [plan_of("cnn", {"callbacks": callback}).fit_context() for callback in callbacks]
+    assert differ(*(state_after("cnn", {"keep_best": "loss"}, context, validates=True) for context in contexts))
+
+
+def test_a_mistyped_monitor_is_refused_with_the_metrics_that_exist(tmp_path):
+    with pytest.raises(UserError, match=r"callbacks: .*val_acc.*val_accuracy"):
+        small_run(tmp_path, "cnn", {"callbacks.early_stopping.monitor": "val_acc"}, callbacks="early_stopping")
