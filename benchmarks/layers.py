@@ -11,8 +11,7 @@ from torch.nn import functional
 from benchmarks.timing import median_s
 from saad_dl.data.io.channels import BIOSEMI_64, standard_position
 from saad_dl.models import SWIMCNN, DARNet, DBPNet, EEGNet, ListenNet
-from saad_dl.models.layers.blocks import Parallel
-from saad_dl.models.layers.dropout import Dropout
+from saad_dl.models.layers.blocks import Dropout, Parallel
 from saad_dl.models.layers.fast_sequential import FastSequential, MapsLast, MultiScale
 
 

@@ -26,7 +26,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
 
 
 def _describe(project: str, name: str) -> str:
-    from saad_dl.runs.loggers.dashboard import build_workspace
+    from saad_dl.runs.loggers.wandb_service import build_workspace
 
     lines = [f"The view '{name}' of project {project} would hold:"]
     for section in build_workspace("", project, "view").sections:
@@ -38,8 +38,7 @@ def _describe(project: str, name: str) -> str:
 def _create(entity: str | None, project: str, name: str) -> str:
     import wandb
 
-    from saad_dl.runs.loggers.dashboard import build_workspace
-    from saad_dl.runs.loggers.wandb_service import why_unreachable
+    from saad_dl.runs.loggers.wandb_service import build_workspace, why_unreachable
 
     client = wandb.setup().settings
     cause = why_unreachable(client) if client.mode == "online" else f"W&B's mode is {client.mode} (wandb online)"

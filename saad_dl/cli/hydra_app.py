@@ -1,23 +1,39 @@
-"""Starting a Hydra application, with our own help and errors."""
+"""Starting a Hydra application with our own help and errors, and checking its launcher before any job starts."""
 
 import logging
 import os
 import sys
-from collections.abc import Callable, Sequence
-from contextlib import nullcontext
-from typing import Any
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, nullcontext
+from itertools import product
+from typing import TYPE_CHECKING, Any
 
 import hydra
 from hydra.errors import HydraException
 from omegaconf import DictConfig
 
 from saad_dl.cli.console import program
-from saad_dl.cli.launchers import launching
-from saad_dl.cli.overrides import first_of_sweep, tidy_overrides
-from saad_dl.config.compose import CONF_DIR, Settings, allow_user_code, choices, compose_settings
-from saad_dl.errors import UserError
+from saad_dl.cli.overrides import first_of_sweep, swept_values, tidy_overrides
+from saad_dl.config.compose import (
+    CONF_DIR,
+    Settings,
+    allow_user_code,
+    choices,
+    compose_settings,
+    flatten,
+    launcher_settings,
+)
+from saad_dl.errors import UserError, import_extra
+
+if TYPE_CHECKING:
+    from saad_dl.runs.launchers.sbatch import Request
+
 
 _FLAGS_WITH_VALUE = ("--cfg", "-c", "--package", "-p", "--config-dir", "-cd", "--info", "-i")
+
+_PLUGINS = {"slurm": "hydra_plugins.hydra_submitit_launcher", "local": "hydra_plugins.hydra_joblib_launcher"}
+_CPUS_PER_DEVICE = 2
+_DEVICE_KEYS = ("model", "trainer", "trainer.accelerator", "trainer.devices")
 
 
 def split_arguments(arguments: Sequence[str]) -> tuple[list[str], list[str]]:
@@ -59,3 +75,63 @@ def launch(job: Callable[[DictConfig], Any], config_name: str, flags: Sequence[s
             hydra.main(str(CONF_DIR), config_name, version_base="1.3")(task)()
     except HydraException as error:
         raise UserError(str(error).partition("\n\nConfig search path")[0]) from error
+
+
+def _key(override: str) -> str:
+    return override.partition("=")[0].lstrip("+")
+
+
+def _request(overrides: Sequence[str], settings: Settings, multirun: bool) -> "Request | None":
+    """What each job needs of SLURM; None for another launcher. `settings` are those of the first job."""
+    launcher = next((item.partition("=")[2] for item in overrides[::-1] if _key(item) == "hydra/launcher"), None)
+    if launcher not in _PLUGINS:
+        return None
+    import_extra(_PLUGINS[launcher], "cluster", f"hydra/launcher={launcher}")
+    if not multirun:
+        raise UserError(
+            f"hydra/launcher={launcher} starts the jobs of a multirun. Add -m, or spread one run's fits with "
+            f"spread={launcher}."
+        )
+    if launcher == "local":
+        return None
+
+    from saad_dl.runs.launchers.local import trainer_of
+    from saad_dl.runs.launchers.sbatch import Request, check_sbatch
+
+    check_sbatch("hydra/launcher=slurm", "hydra/launcher=local")
+    given = dict(flatten(launcher_settings(overrides), "hydra.launcher."))
+    # The jobs of an array all get the same, so the most demanding one decides.
+    swept = [swept_values(item) for item in overrides if _key(item) in _DEVICE_KEYS]
+    jobs = [settings, *map(compose_settings, list(product(*swept))[1:])]
+    # An experiment has models of its own.
+    targets = [None if settings.get("experiment") else (job.get("model") or {}).get("_target_") for job in jobs]
+    trainers = [trainer_of(target, job.get("trainer") or {}) for target, job in zip(targets, jobs, strict=True)]
+    requests = [Request.of(trainer, given, "hydra.launcher.gpus_per_node", _CPUS_PER_DEVICE) for trainer in trainers]
+    return max(requests, key=lambda request: (request.gpus or 0, request.cpus or 0))
+
+
+def _asking_for(request: "Request", overrides: Sequence[str]) -> list[str]:
+    counts = {"gpus_per_node": request.gpus, "cpus_per_task": request.cpus}
+    added = [f"hydra.launcher.{key}={count}" for key, count in counts.items() if count]
+    added += ["hydra.launcher.mem_gb=null"] * request.sets_memory
+    added += ["++hydra.launcher.additional_parameters.requeue=true"] * request.requeue
+    return [*overrides, *added]
+
+
+def with_launcher(overrides: Sequence[str], settings: Settings, multirun: bool) -> list[str]:
+    """The overrides, with a request to SLURM for the GPUs and CPUs that the trainer uses."""
+    request = _request(overrides, settings, multirun)
+    return _asking_for(request, overrides) if request else list(overrides)
+
+
+@contextmanager
+def launching(overrides: Sequence[str], settings: Settings, multirun: bool) -> Iterator[list[str]]:
+    """Yield `with_launcher`'s overrides, in the environment in which Hydra is to submit the jobs."""
+    if (request := _request(overrides, settings, multirun)) is None:
+        yield list(overrides)
+        return
+
+    from saad_dl.runs.launchers.sbatch import submitting
+
+    with submitting(request, "hydra/launcher=slurm"):
+        yield _asking_for(request, overrides)

@@ -8,8 +8,7 @@ from torch.nn import functional
 
 from saad_dl.errors import check_number
 from saad_dl.models.base import Network
-from saad_dl.models.layers.blocks import check_window, init_xavier, limit_norm
-from saad_dl.models.layers.dropout import Dropout
+from saad_dl.models.layers.blocks import Dropout, check_window, init_xavier, limit_norm
 from saad_dl.models.layers.fast_sequential import FastSequential, MultiScale
 from saad_dl.models.layers.fitted import PeakWhitening
 from saad_dl.preprocessing.windows import Windows

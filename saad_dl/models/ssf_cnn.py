@@ -11,8 +11,8 @@ from torch import Tensor, nn
 from saad_dl.errors import UserError, check_number, check_switch
 from saad_dl.features.topomaps import band_basis, interpolation_matrix, placed_rows
 from saad_dl.models.base import Network
+from saad_dl.models.layers.blocks import Dropout
 from saad_dl.models.layers.csp import full_precision
-from saad_dl.models.layers.dropout import Dropout
 from saad_dl.models.optimizers import RMSprop
 from saad_dl.preprocessing.settings import check_band
 from saad_dl.preprocessing.windows import Windows

@@ -1,6 +1,6 @@
 """Split schemes, which work on metadata alone, and the leak check."""
 
-from saad_dl.splits.assembly import make_folds
+from saad_dl.splits.assembly import folds_from_table, folds_to_table, make_folds
 from saad_dl.splits.fold import Fold, Role, Span
 from saad_dl.splits.held_out import (
     across_datasets,
@@ -11,7 +11,6 @@ from saad_dl.splits.held_out import (
 )
 from saad_dl.splits.labels import relabel
 from saad_dl.splits.leaks import check_leaks, describe_split, shares_trials, split_caveats
-from saad_dl.splits.table import folds_from_table, folds_to_table
 from saad_dl.splits.within import random_segments, within_trial
 
 __all__ = [

@@ -1,11 +1,11 @@
-"""From a scheme to folds that are ready to fit: groups, validation, gaps and checks."""
+"""From a scheme to folds that are ready to fit, and from those to the table of `folds.csv` and back."""
 
 import inspect
 import logging
 from collections import Counter, defaultdict
 from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from saad_dl.data.trial import Trial, listed, natural_key, outside
 from saad_dl.errors import UserError, check_choice, check_number, suggestion
@@ -30,10 +30,15 @@ from saad_dl.splits.groups import require
 from saad_dl.splits.held_out import leave_trial_out
 from saad_dl.splits.leaks import KNOWN_ROLES, check_leaks
 
+if TYPE_CHECKING:
+    import pandas as pd
+
+
 logger = logging.getLogger(__name__)
 
 Scheme = Callable[..., Iterable[Fold]]
 SHORTEST_TAIL_S = 1.0
+COLUMNS = ["fold", *Span._fields]
 
 
 def make_folds(
@@ -284,3 +289,55 @@ def validate_on_trials(train: Sequence[Span], trials: Sequence[Trial], fraction:
     part = min(range(n_parts), key=lambda own: abs(seconds[part_of == own].sum() / seconds.sum() - fraction))
     chosen = {trial.name for unit, own in zip(units, part_of, strict=True) if own == part for trial in unit}
     return [span._replace(role="val") if span.trial in chosen else span for span in train]
+
+
+def folds_to_table(folds: Sequence[Fold]) -> "pd.DataFrame":
+    """Folds as the table of `folds.csv`.
+
+
+    Parameters
+    ----------
+    folds
+        Numbered from 0, in this order.
+
+    Returns
+    -------
+    pandas.DataFrame
+        One row per span: fold, subject, trial, role, and start_s and stop_s in seconds.
+    """
+    import pandas as pd
+
+    rows = [(index, *span) for index, fold in enumerate(folds) for span in fold.spans]
+    return pd.DataFrame(rows, columns=COLUMNS).astype({"fold": int, "start_s": float, "stop_s": float})
+
+
+def folds_from_table(table: "pd.DataFrame") -> list[Fold]:
+    """The inverse of `folds_to_table`.
+
+
+    Parameters
+    ----------
+    table
+        One row per span. Read a CSV file with `dtype=str, keep_default_na=False`, so that subject `007` stays
+        `007` and times keep every digit.
+
+    Returns
+    -------
+    list of Fold
+        In the order of their numbers.
+    """
+    if missing := [column for column in COLUMNS if column not in table.columns]:
+        raise UserError(f"The table of folds lacks {', '.join(missing)}. It needs {', '.join(COLUMNS)}.")
+    spans = defaultdict(list)
+    for row, (fold, subject, trial, role, start_s, stop_s) in enumerate(table[COLUMNS].to_numpy(object), 1):
+        if role not in KNOWN_ROLES:
+            raise UserError(f"Row {row} of the table of folds has role '{role}'. Roles: {', '.join(KNOWN_ROLES)}.")
+        try:
+            spans[float(fold)].append(Span(str(subject), str(trial), role, float(start_s), float(stop_s)))
+        except (TypeError, ValueError) as error:
+            raise UserError(
+                f"Row {row} of the table of folds needs numbers for fold, start_s and stop_s ({error})."
+            ) from error
+    if set(spans) != set(range(len(spans))):
+        raise UserError("The table of folds must number its folds 0, 1, 2 and so on, without a gap.")
+    return [Fold(tuple(spans[index])) for index in range(len(spans))]

@@ -4,7 +4,7 @@ import sys
 
 import pytest
 
-from saad_dl.cli.launchers import with_launcher
+from saad_dl.cli.hydra_app import with_launcher
 from saad_dl.cli.overrides import first_of_sweep
 from saad_dl.config.compose import compose_settings
 from saad_dl.errors import UserError

@@ -10,7 +10,7 @@ from saad_dl import UserError
 from saad_dl.data.io.channels import BIOSEMI_64, standard_position
 from saad_dl.features.topomaps import band_power, topomaps
 from saad_dl.models import SSFCNN
-from saad_dl.models.layers.dropout import Dropout
+from saad_dl.models.layers.blocks import Dropout
 from saad_dl.models.optimizers import RMSprop
 from saad_dl.training.fast_ssf_cnn import PooledMapConvolution, WideLinear, round_wide_layer
 from tests.small import small_run, small_trials

@@ -12,7 +12,7 @@ from scipy import signal
 from saad_dl.data.trial import Channel
 from saad_dl.errors import UserError
 from saad_dl.preprocessing.artifacts import METHODS, cleaner_from_state, fit_cleaner
-from saad_dl.preprocessing.artifacts.mwf import wiener_weights
+from saad_dl.preprocessing.artifacts.methods import wiener_weights
 
 OCULAR = ["mwf", "ica", "eog_regression"]
 PLACES = mne.channels.make_standard_montage("biosemi32").get_positions()["ch_pos"]

@@ -15,7 +15,8 @@ open if the split shares trials and only the probe recognises them.
   trials that hold several classes, and stimulus decoders.
 """
 
-from collections import defaultdict
+import warnings
+from collections import Counter, defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -33,9 +34,11 @@ from saad_dl.evaluation.audit.estimates import (
     figures,
     shows,
 )
-from saad_dl.evaluation.audit.recognition import recognition
 from saad_dl.evaluation.audit.refits import Refits
+from saad_dl.preprocessing.windows import Windows
 from saad_dl.runs.building import build_decoder
+from saad_dl.runs.jobs import FoldData
+from saad_dl.runs.plan import Plan
 from saad_dl.splits import Fold, Span, groups
 from saad_dl.splits.fold import by_trial, class_seconds, labelled_pieces
 
@@ -47,6 +50,11 @@ _ONLY_PROBED = {
     False: "Trials can be recognised in these recordings, but the reported accuracy is not inflated by that, "
     "because the split holds out whole trials.",
 }
+_BAND_EDGES_HZ = (4, 8, 10.5, 13, 20, 30)
+_MOST_WINDOWS_PER_TRIAL = 200
+_LEAST_WINDOWS = 3
+# Dependence within a trial is what the probe looks for. Without it, pieces this long are the independent units.
+_PIECE_S = 5
 
 
 class FingerprintCheck:
@@ -261,3 +269,70 @@ def _faults(seconds: np.ndarray) -> tuple[int, float]:
     association = np.abs(share - true[:, :, None] * permuted[:, None, :]).sum()
     # Imbalance weighs more: a decoder that favours the commoner training class scores far below chance.
     return int(((true > 0) & (permuted == 0)).sum()), round(3 * imbalance + association, 2)
+
+
+def recognition(plan: Plan) -> Estimate | None:
+    """The accuracy that recognising trials alone would give, on any labels; None if it would give nothing away.
+
+    `plan` has one fold within trials. A trial competes only with the subject's others of its class, so
+    attention cannot help. Trials that hold several classes are left out: to know them is not to know the label.
+
+    A small or briefly trained network may not learn a fingerprint that a longer fit would use, so this fixed probe
+    asks the data instead.
+    """
+    labels = {trial.key: {stretch.label for stretch in trial.stretches} for trial in plan.trials}
+    label_of = {key: own.pop() for key, own in labels.items() if len(own) == 1}
+    tables = []
+    for subject in dict.fromkeys(subject for subject, _ in label_of):
+        fold = plan.folds[0].of_subject(subject)
+        data, spec = FoldData.fit(plan, fold), plan.spec(fold, plan.windows_s[0])
+        train, test = (_thinned(data.windows(role, spec)) for role in ("train", "test"))
+        if not len(train) or not len(test):
+            continue
+        known, asked, n_known = _log_power(train), _log_power(test), Counter(train.trials)
+        for label in spec.classes:
+            names = [name for name, n in n_known.items() if label_of.get((subject, name)) == label]
+            names = [name for name in names if n_known[name] >= _LEAST_WINDOWS]
+            taught, own = np.isin(train.trials, names), np.isin(test.trials, names)
+            if len(names) > 1 and own.any():
+                named = _recognise(known[taught], train.trials[taught], asked[own])
+                trial, start_s = test.trials[own], test.start_s[own]
+                pieces = [f"{name}\t{time_s // _PIECE_S}" for name, time_s in zip(trial, start_s, strict=True)]
+                columns = {"trial": pieces, "start_s": start_s, "label": trial, "predicted": named}
+                tables.append(pd.DataFrame(columns).assign(subject=subject, true_label=label))
+    hits = balanced_accuracy(pd.concat(tables), within=("true_label",)) if tables else None
+    if hits is None:
+        return None
+    # A window whose trial is recognised gets its label, and any other a guess.
+    chance = 1 / len(plan.classes)
+    scale = (1 - chance) / (1 - hits.null)
+    return Estimate(chance + scale * (hits.value - hits.null), chance, scale * hits.residuals, scale * hits.least_error)
+
+
+def _thinned(windows: Windows) -> Windows:
+    step = max(len(windows) // (_MOST_WINDOWS_PER_TRIAL * max(len(set(windows.trials)), 1)), 1)
+    return replace(windows, piece=windows.piece[::step], start=windows.start[::step], start_s=windows.start_s[::step])
+
+
+def _log_power(windows: Windows) -> np.ndarray:
+    """`(n_windows, n_chans * n_bands)`."""
+    from scipy.signal import periodogram
+
+    parts = []
+    for chunk in windows.chunks():
+        hz, power = periodogram(chunk, windows.spec.sfreq, "hann", detrend=False)
+        band = np.digitize(hz, _BAND_EDGES_HZ)
+        parts.append((power @ (band[:, None] == np.unique(band))).reshape(len(chunk), -1))
+    power = np.concatenate(parts)
+    return np.log(np.maximum(power, np.finfo(power.dtype).tiny))
+
+
+def _recognise(known: np.ndarray, trials: np.ndarray, asked: np.ndarray) -> np.ndarray:
+    """The trial of each row of `asked`, by shrinkage LDA."""
+    from sklearn.discriminant_analysis import LinearDiscriminantAnalysis
+
+    n_trials = len(set(trials))
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        lda = LinearDiscriminantAnalysis("lsqr", "auto", priors=np.full(n_trials, 1 / n_trials))
+        return lda.fit(known, trials.astype(str)).predict(asked)

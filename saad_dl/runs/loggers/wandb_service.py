@@ -13,7 +13,7 @@ import pandas as pd
 
 from saad_dl.analysis.tables import read_table
 from saad_dl.config.compose import Settings
-from saad_dl.errors import UserError, check_choice, check_number
+from saad_dl.errors import UserError, check_choice, check_number, import_extra
 from saad_dl.processes import changed_environment
 from saad_dl.runs.folder import read_json
 from saad_dl.runs.loggers.service import Service
@@ -28,6 +28,7 @@ _PROBE_S = 5.0
 # W&B's own limits.
 _MOST_TABLE_ROWS = 200_000
 _LONGEST_TAG = 64
+_FIGURES = ("accuracy_by_window", "subjects", "mesd", "confusion", "traces", "trade_off", "training")
 
 
 def why_unreachable(client: Any, timeout_s: float = _PROBE_S) -> str | None:
@@ -219,3 +220,45 @@ class WandbService(Service):
 def sync_command(folder: Path, levels: str = "") -> str:
     """The shell command that uploads the offline runs in `folder`, or at the glob `levels` below it."""
     return f"wandb sync {shlex.quote(str(folder))}/{levels}wandb/offline-run-*"
+
+
+def build_workspace(entity: str, project: str, name: str) -> Any:
+    """An unsaved `wandb_workspaces.workspaces.Workspace`."""
+    ws = import_extra("wandb_workspaces.workspaces", "wandb", "The dashboard")
+    wr = import_extra("wandb_workspaces.reports.v2", "wandb", "The dashboard")
+
+    def line(title: str, x: str, *y: str) -> Any:
+        return wr.LinePlot(title=title, x=x, y=list(y))
+
+    def bar(title: str, metric: str) -> Any:
+        return wr.BarPlot(title=title, metrics=[metric])
+
+    def table(name: str) -> Any:
+        return wr.WeavePanelSummaryTable(table_name=f"tables/{name}")
+
+    sections = {
+        "Test scores": [
+            bar("Accuracy at the window nearest 1 s", "test/accuracy"),
+            line("Accuracy by window length", "by_window/window_s", "by_window/accuracy"),
+            bar("Median MESD (s)", "test/mesd_s"),
+            bar("Subjects above their significance level", "test/n_significant"),
+        ],
+        "Subjects and comparisons": [table(name) for name in ("scores", "summary", "paired_tests", "smoothing")],
+        "Training": [
+            line("Loss, mean over fits", "curves/epoch", "curves/train_loss", "curves/val_loss"),
+            line("Validation accuracy, mean over fits", "curves/epoch", "curves/val_accuracy"),
+            line("Loss of one fit after the other", "Step", "fit/train_loss", "fit/val_loss"),
+        ],
+        "Figures": [wr.MediaBrowser(title=name, media_keys=[f"figures/{name}"]) for name in _FIGURES],
+        "Searches": [
+            bar("Balanced validation accuracy", "validation/balanced_accuracy"),
+            bar("Validation loss", "validation/loss"),
+            wr.ParameterImportancePlot(with_respect_to="validation/balanced_accuracy"),
+        ],
+    }
+    return ws.Workspace(
+        entity=entity,
+        project=project,
+        name=name,
+        sections=[ws.Section(name=title, panels=panels, is_open=True) for title, panels in sections.items()],
+    )
