@@ -7,6 +7,7 @@ from functools import wraps
 import numpy as np
 
 import saad_dl
+import saad_dl.contract  # It must hold the real simulator before `shrink_simulator` replaces that.
 from saad_dl.api import training_settings
 from saad_dl.data import Channel, Stretch, simulate
 from saad_dl.preprocessing.windows import InputSpec, Signal, cut_windows

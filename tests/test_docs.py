@@ -85,7 +85,8 @@ def test_the_examples_work(page, command, tmp_path, monkeypatch):
     """A block whose first line names a file is saved. Commands in blocks other than `sh` are only composed."""
     monkeypatch.setenv("HOME", str(tmp_path))
     monkeypatch.syspath_prepend(tmp_path)
-    shrink_simulator(monkeypatch, n_subjects=2, n_trials=4, trial_s=12, montage="biosemi16")
+    n_subjects = 2 if "leave_subject_out" in text_of(page) else 1
+    shrink_simulator(monkeypatch, n_subjects=n_subjects, n_trials=4, trial_s=12, montage="biosemi16")
     lay_out_files(tmp_path, page)
     namespace = {"__name__": "manual"}
     for language, text in blocks(page):
