@@ -116,7 +116,8 @@ class PooledCSP(Network):
             windows = windows.to(torch.promote_types(windows.dtype, torch.float32))
             power = windows.square().mean(dim=(1, 2), keepdim=True).clamp_min(1e-20)
             identity = torch.eye(self.n_chans, device=windows.device)
-            return torch.lerp(windows @ windows.mT / windows.shape[-1], power * identity, self.shrinkage)[:, None]
+            scale = (1 - self.shrinkage) / windows.shape[-1]
+            return (self.shrinkage * power * identity).baddbmm_(windows, windows.mT, alpha=scale)[:, None]
 
     def classify(self, encoded: Tensor, subjects: Tensor | None = None) -> Tensor:
         logits = self.shared_logits(encoded).mean(dim=0)

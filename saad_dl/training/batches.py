@@ -321,7 +321,7 @@ def _loader(dataset: WindowDataset, batch_size: int, sampler: Sampler | None = N
 
 
 class Batches:
-    """The data module's batches without a DataLoader's overhead, for the CNN's fast path.
+    """The data module's batches without a DataLoader's overhead, for the fast paths that take several steps at once.
 
     With an `order_seed` they are shuffled and shared out among the ranks. With `grouped` above 1, each item is an
     iterator over that many batches.

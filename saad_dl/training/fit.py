@@ -11,7 +11,7 @@ import time
 import warnings
 import zipfile
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -31,12 +31,14 @@ from saad_dl.decoding import FitContext
 from saad_dl.errors import UserError
 from saad_dl.models.base import Network
 from saad_dl.models.cnn import CNN
+from saad_dl.models.pooled_csp import PooledCSP
 from saad_dl.models.ssf_cnn import SSFCNN
 from saad_dl.preprocessing.windows import Windows
 from saad_dl.storage import replace_synced, write_text, writing
 from saad_dl.training.batches import Batches, WindowDataModule
 from saad_dl.training.best_epoch import BestEpoch
 from saad_dl.training.fast_cnn import StackedCNN
+from saad_dl.training.fast_pooled_csp import grouped_steps
 from saad_dl.training.fast_ssf_cnn import speed_up
 from saad_dl.training.hooks import (
     can_encode_once,
@@ -226,10 +228,15 @@ def _fit(
     best.val = data.val_dataloader() if len(val) else None
     sources: dict[str, Any] = {"datamodule": data}
     given = {key for key, value in context.trainer.items() if value is not None}
+    own_steps: AbstractContextManager = nullcontext()
     # Several steps per loop only where no trainer setting could tell the difference.
-    if is_grouped := is_stacked and rank is None and given <= {"accelerator", "devices", "max_epochs"}:
+    is_plain_loop = rank is None and given <= {"accelerator", "devices", "max_epochs"}
+    if is_grouped := is_fast and is_plain_loop and not isinstance(network, SSFCNN):
         network.trainer = trainer
-        sources = {"train_dataloaders": Batches(train, network, 0, CNN.steps_per_loop), "val_dataloaders": best.val}
+        batches = Batches(train, network, 0 if is_stacked else seeds[0], CNN.steps_per_loop)
+        sources = {"train_dataloaders": batches, "val_dataloaders": best.val}
+        if isinstance(network, PooledCSP):
+            own_steps = grouped_steps(network, len(Batches(train, network, 0)))
     if not len(val):
         trainer.limit_val_batches = 0
         if any(getattr(callback, "monitor", None) in _OF_VALIDATION for callback in trainer.callbacks):  # type: ignore[attr-defined]
@@ -244,7 +251,7 @@ def _fit(
     for part in compiled:
         part.compile()
     try:
-        with quiet_lightning(), _usual_exits():
+        with quiet_lightning(), _usual_exits(), own_steps:
             trainer.fit(module, **sources, ckpt_path=_usable(context.checkpoint, module), weights_only=True)
         if context.log_dir and trainer.is_global_zero and (profile := trainer.profiler.summary()):  # type: ignore[attr-defined]
             write_text(context.log_dir / "profile.txt", profile)

@@ -11,8 +11,10 @@ from torchmetrics.functional.classification import multiclass_accuracy
 from saad_dl.decoding import FitContext
 from saad_dl.models.base import Network, PlainNetwork
 from saad_dl.models.cnn import CNN
+from saad_dl.models.pooled_csp import PooledCSP
 from saad_dl.models.ssf_cnn import SSFCNN
 
+_WITH_FAST_PATH = (CNN, SSFCNN, PooledCSP)
 # Methods that never see a batch.
 _BLIND_TO_BATCHES = {
     *("encode", "classify", "prepare", "penalty", "batch_extras", "scalp_maps", "caveats"),
@@ -55,15 +57,15 @@ def reads_logs(network: Network, context: FitContext) -> bool:
 
 def has_fast_path(module_class: type) -> bool:
     """Whether this is a network with a fast path, or derives from one."""
-    return issubclass(module_class, CNN | SSFCNN)
+    return issubclass(module_class, _WITH_FAST_PATH)
 
 
 def plain_because(module_class: type, context: FitContext) -> str | None:
     """Why the fast path is not known to equal the plain one here, if it is not."""
-    if module_class not in (CNN, SSFCNN):
+    if module_class not in _WITH_FAST_PATH:
         return "it is a subclass"
-    recipe = [key for key in ("optimizer", "scheduler", "augment") if module_class is CNN and getattr(context, key)]
-    key = _watchers(context) or next(iter(recipe), None)
+    recipe = () if module_class is SSFCNN else ("optimizer", "scheduler", "augment")
+    key = _watchers(context) or next((key for key in recipe if getattr(context, key)), None)
     return key and f"{key} is set"
 
 

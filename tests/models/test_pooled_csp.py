@@ -1,12 +1,16 @@
+import copy
 from dataclasses import replace
 
 import numpy as np
 import pytest
 import torch
 from pyriemann.geometry.tangentspace import tangent_space
+from pytorch_lightning import Callback
 
-from saad_dl.models import PooledCSP
+from saad_dl.decoding import FitContext
+from saad_dl.models import CNN, PooledCSP
 from saad_dl.models.pooled_csp import tangent_vectors
+from saad_dl.training.fast_pooled_csp import set_gradients
 from tests.small import accuracy, fold_windows, small_run, small_trials, with_signal
 
 SIGNAL = {"n_chans": 3, "n_times": 32, "sfreq": 64, "ch_names": ["C3", "Cz", "C4"]}
@@ -83,3 +87,32 @@ def test_classes_that_are_no_sides_are_not_mirrored():
     (caveat,) = PooledCSP(n_outputs=3, classes=["a", "b", "c"], **SIGNAL).caveats()
     assert "without mirrored windows" in caveat
     assert not PooledCSP(n_outputs=3, classes=["a", "b", "c"], mirror_weight=0, **SIGNAL).caveats()
+
+
+@pytest.mark.parametrize("classes", [["left", "right"], ["front", "left", "right"], ["a", "b"]])
+def test_hand_set_gradients_are_autograds(classes):
+    torch.manual_seed(0)
+    plain = PooledCSP(n_outputs=len(classes), classes=classes, n_filters=2, **SIGNAL).double()
+    for tensor in (*plain.parameters(), plain.csp.whitener):
+        tensor.data.normal_()
+    plain.class_weight.uniform_(0.5, 2)
+    fast = copy.deepcopy(plain)
+    batch = plain.encode(torch.randn(7, 3, 32).double()), torch.arange(7) % len(classes)
+    torch.manual_seed(1)
+    (loss := plain.training_loss(batch)).backward()
+    torch.manual_seed(1)
+    torch.testing.assert_close(set_gradients(fast, *batch), loss)
+    torch.testing.assert_close(*([p.grad for p in network.parameters()] for network in (fast, plain)))
+    torch.testing.assert_close(fast.state_dict(), plain.state_dict())
+
+
+def test_the_fast_path_trains_as_the_plain_one():
+    plan, train, val, test = fold_windows("pooled_csp", small_trials(trial_s=45), {"model.batch_size": 2})
+    assert len(train) // 2 > CNN.steps_per_loop
+    fast, plain = (
+        plan.decoder.fit_seeds(train, val, [3], FitContext({"max_epochs": 2}, callbacks=callbacks))[0]
+        for callbacks in ((), [Callback()])
+    )
+    assert fast.curve[-1] == pytest.approx(plain.curve[-1], rel=1e-3)
+    np.testing.assert_allclose(fast.predict(test).proba, plain.predict(test).proba, atol=1e-3)
+    assert "training_step" not in vars(fast.network_)

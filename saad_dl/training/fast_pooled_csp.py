@@ -1,0 +1,69 @@
+"""The fast path of `pooled_csp`, whose step is so small that Lightning's loop and autograd would take most of it."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import partial
+
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+from saad_dl.models.base import Batch
+from saad_dl.models.pooled_csp import PooledCSP
+
+
+@contextmanager
+def grouped_steps(network: PooledCSP, steps_per_epoch: int) -> Iterator[None]:
+    """Meanwhile the network's training step takes an iterator over encoded batches, and its schedule counts them."""
+    vars(network)["training_step"] = partial(_training_step, network)
+    vars(network)["total_steps"] = lambda: max(network.total_epochs() * steps_per_epoch, 1)
+    try:
+        yield
+    finally:
+        del vars(network)["training_step"], vars(network)["total_steps"]
+
+
+def _training_step(network: PooledCSP, batches: Iterator[Batch], batch_idx: int = 0) -> Tensor:
+    """The loss of the last batch. The others get their optimiser step here."""
+    earlier, last = [], next(batches)
+    for following in batches:
+        earlier.append(set_gradients(network, *last))
+        network.trainer.optimizers[0].step()
+        network.trainer.lr_scheduler_configs[0].scheduler.step()  # type: ignore[call-arg]
+        last = following
+    loss = network.training_loss(last)
+    network.step_loss = torch.stack([*earlier, loss.detach()])
+    return loss
+
+
+@torch.no_grad()
+def set_gradients(network: PooledCSP, covariances: Tensor, labels: Tensor) -> Tensor:
+    """Do what `network.training_loss(batch).backward()` does, and return that loss."""
+    csp, norm, head, views = network.csp, network.norm, network.head, network.view_channels
+    columns = csp.filters[0].T[views.T].flatten(1)  # (n_chans, n_views * n_filters)
+    products = covariances[:, 0] @ columns
+    energies = (products * columns).sum(dim=1).clamp_min_(1e-30)
+    features = torch.cat(energies.log().chunk(len(views), dim=1))
+    running = norm.running_mean, norm.running_var
+    normed, *moments = torch.ops.aten.native_batch_norm(
+        features, norm.weight, norm.bias, *running, True, norm.momentum, norm.eps
+    )
+    norm.get_buffer("num_batches_tracked").add_(1)
+    kept = network.dropout(torch.ones_like(normed))
+    log_proba = head(normed.mul_(kept)).log_softmax(dim=1)
+
+    shares = [1.0, network.mirror_weight][: len(views)]
+    weights = network.class_weight[labels, None] / (sum(shares) * len(labels))
+    weights = torch.cat([share * weights for share in shares])
+    targets = weights * functional.one_hot(network.view_classes[:, labels].flatten(), network.n_outputs)
+    of_logits = log_proba.exp().mul_(weights).sub_(targets)
+    head.weight.grad, head.bias.grad = of_logits.T @ normed, of_logits.sum(dim=0)
+    of_features, norm.weight.grad, norm.bias.grad = torch.ops.aten.native_batch_norm_backward(
+        (of_logits @ head.weight).mul_(kept), features, norm.weight, *running, *moments, True, norm.eps, [True] * 3
+    )
+    # A covariance is symmetric, so an energy's gradient is twice the product above.
+    of_energies = 2 * torch.cat(of_features.chunk(len(views)), dim=1) / energies
+    of_columns = products.mul_(of_energies[:, None]).sum(dim=0).view(views.numel(), -1)
+    of_filters = of_columns.new_zeros(network.n_chans, csp.n_features).index_add_(0, views.T.flatten(), of_columns)
+    csp.weight.grad = of_filters.T @ csp.whitener.mT
+    return -log_proba.mul_(targets).sum()
