@@ -1,4 +1,4 @@
-"""Calls that run side by side, each in a process of joblib's with its own environment.
+"""Calls that run side by side, in threads or each in a process of joblib's with its own environment.
 
 The processes are kept for a short while, since importing Lightning anew takes longer than many a fit.
 """
@@ -10,8 +10,9 @@ import threading
 import time
 import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from concurrent.futures import FIRST_EXCEPTION, BrokenExecutor, wait
+from concurrent.futures import FIRST_EXCEPTION, BrokenExecutor, ThreadPoolExecutor, wait
 from contextlib import contextmanager
+from functools import cache
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -21,6 +22,8 @@ T = TypeVar("T")
 #: What a scheduler sends before it ends a job.
 STOP_SIGNALS = [getattr(signal, name) for name in ("SIGTERM", "SIGUSR1", "SIGUSR2") if hasattr(signal, name)]
 _THREAD_VARIABLES = ("OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS", "VECLIB_MAXIMUM_THREADS")
+# Between NumPy's calls threads take turns, so that more gain little.
+_MOST_THREADS = 8
 _IDLE_S = 20
 _POLL_S = 0.5
 
@@ -42,6 +45,22 @@ def share_of_threads(n_processes: int) -> int:
 def thread_variables(n_threads: int) -> dict[str, str]:
     """The environment in which torch and every BLAS use so many threads."""
     return dict.fromkeys(_THREAD_VARIABLES, str(n_threads))
+
+
+@cache
+def _blas() -> Any:
+    from threadpoolctl import ThreadpoolController
+
+    return ThreadpoolController().select(user_api="blas")
+
+
+def map_in_threads(function: Callable[[Any], T], items: Sequence[Any]) -> list[T]:
+    """Each item's result, on the threads that BLAS would take. Products and FFTs of a millisecond share out badly."""
+    limits = [library["num_threads"] for library in _blas().info()] if len(items) > 1 else [1]
+    if (n_threads := min(min(limits or [share_of_threads(1)]), _MOST_THREADS)) == 1:
+        return list(map(function, items))
+    with _blas().limit(limits=1), ThreadPoolExecutor(n_threads) as pool:
+        return list(pool.map(function, items))
 
 
 @contextmanager

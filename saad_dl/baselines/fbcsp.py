@@ -15,6 +15,7 @@ from saad_dl.features.csp import csp_filters, fit_lda, from_both_ends, one_versu
 from saad_dl.features.filterbank import GEIRNAERT_BANDS_HZ, Filterbank
 from saad_dl.preprocessing.settings import check_band
 from saad_dl.preprocessing.windows import UNLABELLED, InputSpec, Piece, Windows
+from saad_dl.processes import map_in_threads
 from saad_dl.storage import array_digest
 
 DEFAULT_N_FILTERS = 6
@@ -77,7 +78,9 @@ def fit_csp_bank(
     equalise_segments: bool,
 ) -> CSPBank:
     """Solve CSP per band within the data's rank, and keep `n_filters` from both ends."""
-    stats = [ACROSS_FOLDS.get(s.key, ("sums", bank.key), partial(_segment_sums, s, bank)) for s in segments]
+    stats = map_in_threads(
+        lambda s: ACROSS_FOLDS.get(s.key, ("sums", bank.key), partial(_segment_sums, s, bank)), segments
+    )
     labels = np.array([segment.label for segment in segments])
     weights = np.array([segment.signal.gain**2 for segment in segments])
     if equalise_segments:
@@ -224,13 +227,17 @@ class FBCSPDecoder(Decoder):
         energy = np.empty((len(windows), n_bands * n_filters))
         bank, n_times = self._filterbank, windows.spec.n_times
         settings, half_second = (bank.key, array_digest(self.filters_)), max(round(self.spec.sfreq / 2), 1)
-        for piece, rows in windows.by_piece():
+
+        def fill(part: tuple[Piece, np.ndarray]) -> None:
+            piece, rows = part
             # The usual window lengths are all made of half seconds, and so share those sums.
             starts = windows.start[rows] - piece.start
             block = 1 if n_times % half_second or (starts % half_second).any() else half_second
             compute = partial(_block_energies, piece, bank, self.filters_, block)
             blocks = WITHIN_FOLD.get(piece.key, ("energies", settings, block), compute)
             energy[rows] = piece.signal.gain**2 / block * window_means(blocks, starts // block, n_times // block).T
+
+        map_in_threads(fill, list(windows.by_piece()))
         return np.log(np.maximum(energy, _LEAST_ENERGY))
 
     def predict(self, windows: Windows) -> Prediction:

@@ -3,6 +3,7 @@
 Keys describe content, so a result never depends on what was computed before it.
 """
 
+import threading
 from collections import OrderedDict
 from collections.abc import Callable, Hashable
 from typing import Any, TypeVar
@@ -20,26 +21,28 @@ def _size(value: Any) -> int:
 
 
 class Memo:
-    """Keeps the most recently used results, up to `most_bytes`."""
+    """Keeps the most recently used results, up to `most_bytes`. Threads can share it."""
 
     def __init__(self, most_bytes: int) -> None:
         self.most_bytes = most_bytes
         self._kept: OrderedDict[Hashable, tuple[Any, int]] = OrderedDict()
-        self._bytes = 0
+        self._bytes, self._lock = 0, threading.Lock()
 
     def get(self, content: Hashable | None, settings: Hashable, compute: Callable[[], T]) -> T:
         """The result for this content and these settings. Content without a key is never kept."""
         if content is None:
             return compute()
         key = (content, settings)
-        if key in self._kept:
-            self._kept.move_to_end(key)
-            return self._kept[key][0]
+        with self._lock:
+            if key in self._kept:
+                self._kept.move_to_end(key)
+                return self._kept[key][0]
         value = compute()
-        self._kept[key] = (value, _size(value))
-        self._bytes += _size(value)
-        while self._bytes > self.most_bytes:
-            self._bytes -= self._kept.popitem(last=False)[1][1]
+        with self._lock:
+            self._bytes += _size(value) - self._kept.pop(key, (None, 0))[1]
+            self._kept[key] = (value, _size(value))
+            while self._bytes > self.most_bytes:
+                self._bytes -= self._kept.popitem(last=False)[1][1]
         return value
 
     def clear(self) -> None:

@@ -4,7 +4,6 @@ Each band's impulse response is cut after `REACH_S`, so an output depends on a b
 segment filtered with that much context, a window, and a stream therefore all give the same samples.
 """
 
-import os
 from collections.abc import Sequence
 from functools import lru_cache
 
@@ -44,13 +43,6 @@ def _responses(bands_hz: tuple[tuple[float, ...], ...], sfreq: float, causal: bo
     return fft.rfft(_kernels(bands_hz, sfreq, causal), n_fft).astype(np.complex64)
 
 
-def _workers(array: np.ndarray) -> int:
-    if array.size < 2**16:
-        return 1
-    limit = os.environ.get("OMP_NUM_THREADS", "")
-    return int(limit) if limit.isdecimal() and int(limit) else min(os.cpu_count() or 1, 4)
-
-
 class Filterbank:
     """`butter(4, band)` per band: forwards and backwards, which uses future samples, or causal."""
 
@@ -64,7 +56,7 @@ class Filterbank:
     def spectrum(self, excerpt: np.ndarray) -> np.ndarray:
         """The spectrum (..., n_freqs) of samples that come with their context."""
         excerpt = np.ascontiguousarray(excerpt, np.float32)
-        return fft.rfft(excerpt, self._n_fft(excerpt.shape[-1] - sum(self.context)), workers=_workers(excerpt))
+        return fft.rfft(excerpt, self._n_fft(excerpt.shape[-1] - sum(self.context)))
 
     def band(self, spectrum: np.ndarray, band: int, n_times: int) -> np.ndarray:
         """One band of every channel, without the context: (n_chans, n_times)."""
@@ -82,4 +74,4 @@ class Filterbank:
 
     def _back(self, spectrum: np.ndarray, n_times: int) -> np.ndarray:
         delay = sum(self.context)
-        return fft.irfft(spectrum, overwrite_x=True, workers=_workers(spectrum))[..., delay : delay + n_times]
+        return fft.irfft(spectrum, overwrite_x=True)[..., delay : delay + n_times]

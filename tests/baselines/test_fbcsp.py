@@ -1,15 +1,19 @@
+import threading
 from dataclasses import replace
 
 import numpy as np
 import pytest
 from sklearn.base import clone
 from sklearn.model_selection import cross_val_score
+from threadpoolctl import threadpool_info, threadpool_limits
 
 from saad_dl import UserError
 from saad_dl.baselines import FBCSP, fbcsp
 from saad_dl.baselines.fbcsp import FBCSPDecoder
 from saad_dl.baselines.riemann import RiemannDecoder
-from tests.small import accuracy, small_run, windows_of
+from saad_dl.decoding.memo import ACROSS_FOLDS, WITHIN_FOLD
+from saad_dl.processes import map_in_threads
+from tests.small import accuracy, fold_windows, small_run, small_trials, windows_of
 
 MIXING = np.random.default_rng(0).standard_normal((16, 16))
 
@@ -145,3 +149,18 @@ def test_seconds_of_many_channels_give_finite_results():
     arrays, labels = recordings(0, n=4, seconds=2, mixing=mixing)
     decoder = fit(FBCSPDecoder(), arrays, labels, window_s=0.25)
     assert np.isfinite(decoder.predict(windows_of(*recordings(1, n=2, seconds=2, mixing=mixing))).proba).all()
+
+
+def test_threads_change_no_decision_and_leave_blas_as_it_was():
+    plan, train, val, test = fold_windows("fbcsp", small_trials())
+    found = []
+    for n_threads in (1, 3):
+        ACROSS_FOLDS.clear()
+        WITHIN_FOLD.clear()
+        with threadpool_limits(n_threads, "blas"):
+            before = threadpool_info()
+            found.append(plan.decoder.fit(train, val).predict(test).proba)
+            assert threadpool_info() == before
+            used = map_in_threads(lambda _: threading.current_thread(), [0, 1])
+            assert (threading.current_thread() in used) == (n_threads == 1)
+    np.testing.assert_allclose(*found, atol=1e-5)
