@@ -12,13 +12,15 @@ from benchmarks.timing import median_s
 from saad_dl.data.io.channels import BIOSEMI_64, standard_position
 from saad_dl.models import SWIMCNN, DARNet, DBPNet, EEGNet, ListenNet
 from saad_dl.models.layers.blocks import Dropout, Parallel
-from saad_dl.models.layers.fast_sequential import FastSequential, MapsLast, MultiScale
+from saad_dl.models.layers.fast_sequential import ChannelsLastConv1d, FastSequential, MapsLast, MultiScale
 
 
 def written_plainly(module):
     for name, child in module.named_children():
         if isinstance(child, FastSequential | MapsLast | MultiScale):
             child = (Parallel if isinstance(child, MultiScale) else nn.Sequential)(*child)
+        elif isinstance(child, ChannelsLastConv1d):
+            child.__class__ = nn.Conv1d
         elif isinstance(child, Dropout):
             child = nn.Dropout(child.n_dropped / 2**16)
         setattr(module, name, written_plainly(child))
@@ -44,7 +46,7 @@ def measure():
         with torch.no_grad():
             torch.testing.assert_close(*(network.eval()(x) for network, x in cases), atol=1e-4, rtol=1e-3)
         works = [partial(train, network.train(), network.make_optimizer(), x) for network, x in cases]
-        ours_s, peer_s = median_s(*works, repeats=5)
+        ours_s, peer_s = median_s(*works, repeats=9)
         work = f"{network_class.__name__}, three training steps"
         rows.append({"work": work, "peer": "plain layers", "ours_s": ours_s, "peer_s": peer_s, "target": 1})
     means = {key: statistics.geometric_mean(row[key] for row in rows) for key in ("ours_s", "peer_s")}

@@ -10,6 +10,7 @@ from torch.nn import functional
 from saad_dl.errors import check_number
 from saad_dl.models.base import Batch, Network
 from saad_dl.models.layers.blocks import check_window
+from saad_dl.models.layers.fast_sequential import ChannelsLastConv1d
 from saad_dl.preprocessing.windows import Windows
 
 
@@ -49,7 +50,7 @@ class SWIMCNN(Network):
         check_window(self.n_times, 2, self.sfreq)
         self.subject_weight = subject_weight
         self.convolution = nn.Sequential(
-            nn.Conv1d(self.n_chans, n_filters, 5, padding=2), nn.BatchNorm1d(n_filters), nn.ReLU()
+            ChannelsLastConv1d(self.n_chans, n_filters, 5, padding=2), nn.BatchNorm1d(n_filters), nn.ReLU()
         )
         self.hidden = nn.Sequential(nn.Linear(n_filters, n_hidden), nn.ReLU())
         self.output = nn.Linear(n_hidden, self.n_outputs)

@@ -89,20 +89,20 @@ class _FoldedBlock(PooledMapConvolution):
 
 
 class _RectifyAndPool(torch.autograd.Function):
-    """The sum over the four corners of `relu(patches.T @ kernel.T + bias)`, with one large temporary."""
+    """The sum over the four corners of `relu(patches.T @ kernel.T + bias)`, in few passes over memory."""
 
     @staticmethod
     def forward(ctx: Any, patches: Tensor, kernel: Tensor, bias: Tensor) -> Tensor:
         patches = functional.pad(patches, (0, 0, 0, 1), value=1)
         outputs = (patches.T @ torch.cat([kernel.T, bias[None]])).relu_().view(4, -1, len(kernel))
-        pooled = outputs.sum(dim=0)
-        ctx.save_for_backward(patches, outputs.sign_())
-        return pooled
+        ctx.save_for_backward(patches, outputs)
+        return outputs.sum(dim=0)
 
     @staticmethod
     def backward(ctx: Any, gradient: Tensor) -> tuple[None, Tensor, Tensor]:
-        patches, active = ctx.saved_tensors
-        both = patches @ (active * gradient.contiguous()).flatten(0, 1)
+        patches, outputs = ctx.saved_tensors
+        passed = torch.ops.aten.threshold_backward(gradient.contiguous().expand_as(outputs), outputs, 0)
+        both = patches @ passed.flatten(0, 1)
         return None, both[:-1].T, both[-1]
 
 

@@ -1,6 +1,7 @@
-"""Containers that hold a paper's layers as torch's own, and compute the same numbers with less work.
+"""Modules that hold a paper's layers as torch's own, and compute the same numbers with less work.
 
-Replace `FastSequential` and `MapsLast` by `nn.Sequential`, and `MultiScale` by `Parallel`, and only the speed changes.
+Replace `FastSequential` and `MapsLast` by `nn.Sequential`, `MultiScale` by `Parallel` and `ChannelsLastConv1d` by
+`nn.Conv1d`, and only the speed changes.
 """
 
 from collections.abc import Sequence
@@ -60,6 +61,17 @@ class MapsLast(nn.Sequential):
             x = layer(x)
             x = x.contiguous(memory_format=torch.channels_last_3d) if x.device.type == "cpu" else x
         return x
+
+
+class ChannelsLastConv1d(nn.Conv1d):
+    """An `nn.Conv1d` that reads windows with the channels last in memory, as batches are gathered, without a copy."""
+
+    def forward(self, x: Tensor) -> Tensor:
+        if x.ndim != 3 or x.stride(1) != 1 or isinstance(self.padding, str) or self.padding_mode != "zeros":
+            return super().forward(x)
+        layout = (1, *self.stride), (0, *self.padding), (1, *self.dilation), self.groups
+        image = x.mT[:, None].permute(0, 3, 1, 2)
+        return functional.conv2d(image, self.weight[:, :, None], self.bias, *layout)[:, :, 0].contiguous()
 
 
 def _may_rearrange(container: nn.Module, x: Tensor) -> bool:

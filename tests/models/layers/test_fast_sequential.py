@@ -8,7 +8,7 @@ from torch import nn
 
 from saad_dl.models.layers import fast_sequential
 from saad_dl.models.layers.blocks import Parallel, keep_length
-from saad_dl.models.layers.fast_sequential import FastSequential, MapsLast, MultiScale
+from saad_dl.models.layers.fast_sequential import ChannelsLastConv1d, FastSequential, MapsLast, MultiScale
 
 
 def layers_of(kind, n_chans, n_lags, bias=True):
@@ -89,3 +89,13 @@ def test_scales_as_one_convolution_equal_their_paths():
 def test_maps_last_equals_sequential():
     layers = [nn.Conv3d(1, 3, (1, 3, 3)), nn.BatchNorm3d(3), nn.MaxPool3d((1, 2, 2)), nn.Conv3d(3, 2, 2)]
     assert_agree(MapsLast(*layers), nn.Sequential(*copy.deepcopy(layers)), (3, 1, 2, 8, 8))
+
+
+@pytest.mark.parametrize("options", [{"padding": 2}, {"stride": 2, "dilation": 2, "groups": 2}, {"padding": "same"}])
+def test_a_convolution_of_channels_last_is_torchs(options):
+    torch.manual_seed(0)
+    fast, plain = (kind(4, 6, 5, **options).double() for kind in (ChannelsLastConv1d, nn.Conv1d))
+    fast.load_state_dict(plain.state_dict())
+    x = torch.randn(3, 20, 4).double().mT.requires_grad_()
+    found = [(y := layer(x), torch.autograd.grad(y.sin().sum(), [x, *layer.parameters()])) for layer in (fast, plain)]
+    torch.testing.assert_close(*found)
