@@ -1,6 +1,7 @@
-"""The accuracy tables of docs/models.md, on twelve subjects of PhysioNet's EEG Motor Movement/Imagery Dataset.
+"""The accuracy tables of the manual, on twelve subjects of PhysioNet's EEG Motor Movement/Imagery Dataset.
 
-    python benchmarks/accuracy.py eegmmidb [case ...]
+    python -m benchmarks.accuracy eegmmidb [case ...]
+    python -m benchmarks.accuracy eegmmidb --published [case ...]
 
 The folder holds runs 3, 4, 7, 8, 11 and 12, those of the left and right hand, of the subjects below. Finished
 runs are kept in `--folder`, so the same command resumes; use a new folder after changing the code.
@@ -34,17 +35,22 @@ CASES = {
     "pooled_csp-shared": ("pooled_csp", _SEEN | {"model.own_weight": 0}),
     "csp_net": ("csp_net", _SEEN),
     "csp_net-solved": ("csp_net", _SEEN | {"model.mode": "solved", "trainer.max_epochs": 5}),
-    **{name: (name, _SEEN) for name in ("cnn", "ssf_cnn", "eegnet", "swim_cnn", "listennet", "darnet", "dbpnet")},
+    "cnn": ("cnn", _SEEN),
+    "ssf_cnn": ("ssf_cnn", _SEEN),
     "unseen-pooled_csp": ("pooled_csp", _UNSEEN),
     "unseen-fbcsp": ("fbcsp", _UNSEEN),
     "unseen-fbcsp-aligned": ("fbcsp", _UNSEEN | {"preprocess.align": "euclidean"}),
 }
+#: The published networks take hours on a CPU, so they get five subjects and fewer epochs than their recipes allow.
+FIVE = ["S001", "S002", "S003", "S007", "S010"]
+_EPOCHS = {"swim_cnn": 100, "eegnet": 100, "darnet": 25, "listennet": 25, "dbpnet": 25}
+PUBLISHED = {name: (name, _SEEN | {"trainer.max_epochs": epochs}) for name, epochs in _EPOCHS.items()}
 
 
-def run_of(case: str, root: Path, folder: Path) -> Run:
+def run_of(case: str, root: Path, folder: Path, subjects: list[str]) -> Run:
     """The case's run, on 1 s windows."""
-    model, settings = CASES[case]
-    data = {"root": str(root), "events": {"T1": "left", "T2": "right"}, "subjects": sorted(TUNED_ON + CONFIRMED_ON)}
+    model, settings = (CASES | PUBLISHED)[case]
+    data = {"root": str(root), "events": {"T1": "left", "T2": "right"}, "subjects": subjects}
     changes = {f"data.{key}": value for key, value in data.items()} | settings | {"report": False}
     return saad_dl.train(model, "recordings", changes.pop("split"), settings=changes, output_dir=folder / case)
 
@@ -73,20 +79,25 @@ def calibration_table(run: Run) -> str:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("root", type=Path)
-    parser.add_argument("cases", nargs="*", help=f"any of {', '.join(CASES)}; all by default")
+    parser.add_argument("cases", nargs="*", help=f"any of {', '.join(CASES | PUBLISHED)}; all by default")
     parser.add_argument("--folder", type=Path, default=Path("outputs/accuracy"))
+    parser.add_argument("--published", action="store_true", help="the published networks, on five subjects")
     parser.add_argument("--calibration", action="store_true", help="also print accuracy against calibration time")
-    arguments = parser.parse_args()
+    arguments = parser.parse_intermixed_args()
+    known, subjects, folder = CASES, sorted(TUNED_ON + CONFIRMED_ON), arguments.folder
+    groups = {"all 12": subjects, "8 tuned on": TUNED_ON, "other 4": CONFIRMED_ON}
+    if arguments.published:
+        known, subjects, folder = PUBLISHED, FIVE, folder / "published"
+        groups = {"all 5": FIVE} | {subject: [subject] for subject in FIVE}
     for case in arguments.cases:
-        check_choice("case", case, CASES)
+        check_choice("case", case, known)
     logging.getLogger("saad_dl").setLevel(logging.ERROR)
-    cases = dict.fromkeys(["fbcsp", "riemann", *(arguments.cases or CASES)])
-    runs = {case: run_of(case, arguments.root, arguments.folder) for case in cases}
-    scores = {case: accuracies(run.predictions) for case, run in runs.items()}
+    cases = dict.fromkeys(["fbcsp", "riemann", *(arguments.cases or known)])
+    scores = {case: accuracies(run_of(case, arguments.root, folder, subjects).predictions) for case in cases}
     rows = [
         [
             case,
-            *(f"{own[group].mean():.1f}" for group in (own.index, TUNED_ON, CONFIRMED_ON)),
+            *(f"{own[group].mean():.1f}" for group in groups.values()),
             *(
                 "{:+.1f} ({:+.1f} to {:+.1f})".format(*mean_interval(own - scores[other])) if other != case else ""
                 for other in ("fbcsp", "riemann")
@@ -94,9 +105,9 @@ def main() -> None:
         ]
         for case, own in scores.items()
     ]
-    print(text_table(["case", "all 12", "8 tuned on", "other 4", "against fbcsp", "against riemann"], rows))
+    print(text_table(["case", *groups, "against fbcsp", "against riemann"], rows))
     if arguments.calibration:
-        print(calibration_table(run_of("unseen-pooled_csp", arguments.root, arguments.folder)))
+        print(calibration_table(run_of("unseen-pooled_csp", arguments.root, folder, subjects)))
 
 
 if __name__ == "__main__":
