@@ -2,7 +2,7 @@ defaults:
   - _self_
   - data: null  # score the runs' saved decoders on these data, not on their own test windows; a subject who has none gets the mean of all
   - smoothing: hmm  # or all, none
-  - logger: csv
+  - logger: csv  # where results go besides the evaluation's folder
   - override hydra/job_logging: none
   - override hydra/hydra_logging: none
 

@@ -1,21 +1,21 @@
 defaults:
   - _self_
-  - data: simulated
+  - data: simulated  # where the trials come from
   - data@test_data: null  # test_data=dtu trains on `data` and tests on this
-  - split: leave_trial_out
-  - channels: all
-  - preprocess: broadband  # each model brings its own
-  - trainer: auto
-  - model: ssf_cnn
+  - split: leave_trial_out  # what is held out for testing
+  - channels: all  # which electrodes the decoder reads
+  - preprocess: broadband  # filters and scaling; each model brings its own
+  - trainer: auto  # a network's device, and the arguments of Lightning's Trainer
+  - model: ssf_cnn  # the decoder
   - optimizer: null  # null: the model's own
-  - scheduler: null
-  - augment: null  # one or a list, as for callbacks
-  - callbacks: null
-  - logger: csv
-  - spread: here
-  - sweep: null
-  - experiment: null
-  - debug: null
+  - scheduler: null  # of the learning rate; null: the model's own
+  - augment: null  # changes to training windows, one or a list; null: the model's own
+  - callbacks: null  # Lightning's, one or a list
+  - logger: csv  # where curves and results go besides the run folder
+  - spread: here  # where the fits run
+  - sweep: null  # a search over settings, with -m
+  - experiment: null  # a paper's runs, or the benchmark
+  - debug: null  # a quick look at the first fit
   - override hydra/job_logging: none
   - override hydra/hydra_logging: none
 
@@ -25,8 +25,8 @@ pool_subjects: false  # one model for all subjects; each model sets its own defa
 window_s: 1  # seconds, rounded to whole samples; a number or a list
 train_overlap: 0.5  # share of a training window that the next one repeats
 test_overlap: 0  # some papers overlap test windows too
-seed: 0  # the first
-seeds: 1  # how many
+seed: 0  # the first random seed
+seeds: 1  # how many seeds each fold is fitted with
 compile: false  # train the network under torch.compile; on a CPU that needs a C++ compiler
 # Of its decoders, a fit takes the nearest window length, the same seed if there is one, and the first fold.
 init_from: null  # a run whose weights start this one; refused if it trained on this run's test data.

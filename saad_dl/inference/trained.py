@@ -93,7 +93,9 @@ def load_decoder(
             jobs = [job for job in jobs if str(getattr(job, key)) == str(wanted)]
     subject = run.info.get("subject") if subject is None else subject
     decoder = TrainedDecoder(dict.fromkeys(jobs), run.info["classes"], run.settings, run, subject, window_s)
-    decoder.select(subject, window_s, must_be_one=False)
+    first = decoder.select(subject, window_s, must_be_one=False)[0]
+    if not run.decoder_files[first].exists():
+        decoder.member(first)  # Says why it is missing.
     return decoder
 
 

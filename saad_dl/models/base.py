@@ -201,8 +201,8 @@ class Network(ReleasedNames, pl.LightningModule):
 
     def total_epochs(self) -> int:
         """How many epochs the trainer will run at most."""
-        if (self.trainer.max_epochs or -1) >= 0:
-            return self.trainer.max_epochs  # type: ignore[return-value]
+        if self.trainer.max_epochs is not None and self.trainer.max_epochs >= 0:
+            return max(self.trainer.max_epochs, 1)
         steps = self.total_steps()
         return -(-steps * self.trainer.accumulate_grad_batches // int(max(self.trainer.num_training_batches, 1)))
 

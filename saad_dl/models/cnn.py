@@ -9,7 +9,7 @@ from torch import Tensor, nn
 from torch.nn import functional
 from torch.nn.utils import skip_init
 
-from saad_dl.errors import check_number
+from saad_dl.errors import UserError, check_number
 from saad_dl.models.base import Network
 from saad_dl.preprocessing.windows import Windows
 
@@ -22,7 +22,7 @@ class CNN(Network):
     Parameters
     ----------
     kernel_s
-        The filters' length; 0.13 s is 17 samples at 128 Hz.
+        The filters' length; 0.13 s is 17 samples at 128 Hz. It is at most a minute, or the window's.
     init_std
         The spread of the starting weights, 0.5 in the paper. None scales it by each layer's number of inputs.
     keep_best
@@ -58,6 +58,8 @@ class CNN(Network):
         )
         check_number("model.n_filters", n_filters, 1, whole=True)
         check_number("model.kernel_s", kernel_s)
+        if kernel_s > max(60, self.n_times / self.sfreq):
+            raise UserError(f"model.kernel_s={kernel_s:g} would run out of memory. It is in seconds, not in ms.")
         check_number("model.momentum", momentum, 0, 1)
         check_number("model.init_std", init_std or 0)
         self.momentum, self.milestones = momentum, tuple(milestones)

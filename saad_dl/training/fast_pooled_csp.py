@@ -13,10 +13,10 @@ from saad_dl.models.pooled_csp import PooledCSP
 
 
 @contextmanager
-def grouped_steps(network: PooledCSP, steps_per_epoch: int) -> Iterator[None]:
-    """Meanwhile the network's training step takes an iterator over encoded batches, and its schedule counts them."""
+def grouped_steps(network: PooledCSP, n_steps: int) -> Iterator[None]:
+    """Meanwhile the network's training step takes an iterator over encoded batches, `n_steps` of them in all."""
     vars(network)["training_step"] = partial(_training_step, network)
-    vars(network)["total_steps"] = lambda: max(network.total_epochs() * steps_per_epoch, 1)
+    vars(network)["total_steps"] = lambda: n_steps
     try:
         yield
     finally:

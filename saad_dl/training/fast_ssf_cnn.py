@@ -10,7 +10,8 @@ from saad_dl.models.layers.csp import full_precision
 from saad_dl.models.ssf_cnn import SSFCNN
 
 #: Smaller tensors keep single precision.
-LEAST_HALVED = 2**20
+LEAST_HALVED = 2**16
+_LEAST_WIDE = 2**20
 
 
 def speed_up(network: SSFCNN) -> None:
@@ -28,10 +29,11 @@ def speed_up(network: SSFCNN) -> None:
 
 @torch.no_grad()
 def round_wide_layer(network: SSFCNN) -> None:
-    """Round a trained wide layer, nearly all of a decoder file, to what half precision holds, if it holds it."""
-    for weight in network.parameters():
-        if weight.numel() >= LEAST_HALVED and (rounded := weight.half()).isfinite().all():
-            weight.copy_(rounded)
+    """Round a trained wide layer and the maps' matrix, nearly all of a decoder file, to what half precision holds."""
+    wide = [weight for weight in network.parameters() if weight.numel() >= _LEAST_WIDE]
+    for tensor in [*wide, network.interpolation] if wide else ():
+        if (rounded := tensor.half()).isfinite().all():
+            tensor.copy_(rounded)
 
 
 class PooledMapConvolution(nn.Module):

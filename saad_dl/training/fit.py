@@ -230,13 +230,13 @@ def _fit(
     given = {key for key, value in context.trainer.items() if value is not None}
     own_steps: AbstractContextManager = nullcontext()
     # Several steps per loop only where no trainer setting could tell the difference.
-    is_plain_loop = rank is None and given <= {"accelerator", "devices", "max_epochs"}
+    is_plain_loop = not rank and given <= {"accelerator", "devices", "max_epochs"} and trainer.max_epochs != -1
     if is_grouped := is_fast and is_plain_loop and not isinstance(network, SSFCNN):
         network.trainer = trainer
         batches = Batches(train, network, 0 if is_stacked else seeds[0], CNN.steps_per_loop)
         sources = {"train_dataloaders": batches, "val_dataloaders": best.val}
         if isinstance(network, PooledCSP):
-            own_steps = grouped_steps(network, len(Batches(train, network, 0)))
+            own_steps = grouped_steps(network, network.total_epochs() * len(Batches(train, network, 0)))
     if not len(val):
         trainer.limit_val_batches = 0
         if any(getattr(callback, "monitor", None) in _OF_VALIDATION for callback in trainer.callbacks):  # type: ignore[attr-defined]

@@ -3,6 +3,7 @@ import pytest
 import torch
 from torch.nn import functional
 
+from saad_dl import UserError
 from saad_dl.decoding import FitContext
 from saad_dl.models import CNN
 from saad_dl.training.adapter import NetworkDecoder
@@ -107,3 +108,8 @@ def test_many_filters_by_spectra_equal_a_convolution_for_any_lengths(n_lags, n_t
     weights = filters.requires_grad_(), bias.requires_grad_()
     expected = functional.conv1d(functional.pad(x, (0, n_lags - 1)), filters.mT, bias).relu().mean(dim=-1).T
     torch.testing.assert_close((pooled, gradients), (expected, torch.autograd.grad(expected.sin().sum(), weights)))
+
+
+def test_a_kernel_in_milliseconds_is_refused_before_the_system_ends_the_run():
+    with pytest.raises(UserError, match=r"model\.kernel_s=130 would run out of memory\. It is in seconds"):
+        CNN(**SIGNAL, kernel_s=130)

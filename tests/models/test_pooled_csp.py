@@ -7,6 +7,7 @@ import torch
 from pyriemann.geometry.tangentspace import tangent_space
 from pytorch_lightning import Callback
 
+from saad_dl import UserError
 from saad_dl.decoding import FitContext
 from saad_dl.models import CNN, PooledCSP
 from saad_dl.models.pooled_csp import tangent_vectors
@@ -116,3 +117,11 @@ def test_the_fast_path_trains_as_the_plain_one():
     assert fast.curve[-1] == pytest.approx(plain.curve[-1], rel=1e-3)
     np.testing.assert_allclose(fast.predict(test).proba, plain.predict(test).proba, atol=1e-3)
     assert "training_step" not in vars(fast.network_)
+
+
+def test_without_epochs_the_own_parts_decide_and_endless_training_is_refused(opposed):
+    decoder, train, test = opposed
+    untrained = decoder.fit_seeds(train, test, [0], FitContext({"max_epochs": 0}))[0]
+    assert accuracy(untrained, test) > 0.7 and not untrained.network_.head.weight.any()
+    with pytest.raises(UserError, match="needs the length of the training"):
+        decoder.fit_seeds(train, test, [0], FitContext({"max_epochs": -1}))

@@ -12,6 +12,7 @@ from saad_dl.features.topomaps import band_power, topomaps
 from saad_dl.models import SSFCNN
 from saad_dl.models.layers.blocks import Dropout
 from saad_dl.models.optimizers import RMSprop
+from saad_dl.training.adapter import NetworkDecoder
 from saad_dl.training.fast_ssf_cnn import PooledMapConvolution, WideLinear, round_wide_layer
 from tests.small import small_run, small_trials
 
@@ -107,6 +108,14 @@ def test_six_minutes_of_real_eeg_decode(real_data, tmp_path):
     for model in ("ssf_cnn", "cnn"):
         scores = saad_dl.train(model, "recordings", settings=settings, output_dir=tmp_path / model).scores
         assert scores["accuracy"].item() > scores["significance_level"].item() + 0.05
+
+
+def test_sixteen_default_decoders_leave_room_for_a_report_in_140_mb():
+    decoder = NetworkDecoder(SSFCNN)
+    positions = [standard_position(name) for name in BIOSEMI_64]
+    decoder.network_ = SSFCNN(positions=positions, n_chans=64, n_times=128, n_outputs=2, sfreq=128)
+    round_wide_layer(decoder.network_)
+    assert 16 * sum(array.nbytes for array in decoder.get_state().values()) < 138e6
 
 
 def test_the_wide_layer_is_saved_in_half_precision_and_predicts_what_the_run_reported(tmp_path):

@@ -268,7 +268,7 @@ def test_without_decoders_a_run_resumes_and_says_what_it_lacks(tmp_path, whole, 
     assert not list(run.path.rglob("*.safetensors"))
     assert json.loads((run.path / "run.json").read_text())["identity"] == whole.info["identity"]
     with pytest.raises(UserError, match="save_decoders=false"):
-        saad_dl.load_decoder(run).predict(small_trials()[0])
+        saad_dl.load_decoder(run)
     fitted.clear()
     small_run(run.path, save_decoders=False)
     assert not fitted
