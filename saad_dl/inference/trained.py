@@ -11,16 +11,12 @@ import pandas as pd
 
 from saad_dl.config.compose import Settings, plain_value
 from saad_dl.config.schema import RunConfig
-from saad_dl.data.io.markers import annotations_of, with_flaws
-from saad_dl.data.screening import find_faults, in_volts, screen_trials, with_steps
+from saad_dl.data.screening import screen_trials
 from saad_dl.data.trial import (
-    Channel,
-    Speech,
     Trial,
     classes_of,
     listed,
     natural_key,
-    normalise_label,
     pick_subjects,
     subjects_of,
 )
@@ -34,6 +30,7 @@ from saad_dl.inference.ensemble import (
     recording_windows,
     warn_if_unlike_training,
 )
+from saad_dl.inference.recordings import as_trial, data_setting, labelled_trials
 from saad_dl.inference.streaming import Stream
 from saad_dl.preprocessing.pipeline import Pipeline
 from saad_dl.progress import track
@@ -197,7 +194,7 @@ class TrainedDecoder:
         check_number("calibration_s", plain_value(calibration_s))
         chosen = {job: self.member(job) for job in self.select(subject, window_s)}
         members = list(chosen.values())
-        trial = _as_trial(recording, members, speech, self.settings["data"])
+        trial = as_trial(recording, members, speech, self.settings["data"])
         trial = replace(trial, subject=self._known_as(subject, members, calibrating=bool(calibration_s)))
         if calibration_s or (_warn_if_unaligned(members, trial.subject) and not members[0].decoder.spec.causal):
             usable = without_labels(trial) if isinstance(recording, Trial) else trial
@@ -287,11 +284,11 @@ class TrainedDecoder:
         members = list(chosen.values())
         recordings = data if isinstance(data, list | tuple) else [data]
         if labelled:
-            markers = events or _setting(self.settings["data"], "events") or {name: name for name in self.classes}
-            trials = _labelled(recordings, markers, self.settings["labels"], self.settings["data"])
+            markers = events or data_setting(self.settings["data"], "events") or {name: name for name in self.classes}
+            trials = labelled_trials(recordings, markers, self.settings["labels"], self.settings["data"])
             _check_classes(trials, self.classes, "Labelled calibration")
         else:
-            trials = [_as_trial(recording, members, None, self.settings["data"]) for recording in recordings]
+            trials = [as_trial(recording, members, None, self.settings["data"]) for recording in recordings]
         if len(people := {one.subject for one in recordings if isinstance(one, Trial)}) > 1 or not trials:
             raise UserError(f"calibrate takes one person's recordings; these are of {listed(people) or 'no one'}.")
         name = self._known_as(subject, members, calibrating=True)
@@ -326,83 +323,9 @@ def _warn_if_unaligned(members: Sequence[FittedDecoder], subject: str) -> bool:
     return unaligned
 
 
-def _labelled(recordings: Sequence[Any], events: Mapping[Any, Any], labels: str, data: Settings) -> list[Trial]:
-    """Trials are labelled as the run's were; a recording's `events` name the classes themselves."""
-    from saad_dl.data.arrays import trials_from_raw
-
-    trials = []
-    for recording in recordings:
-        if isinstance(recording, Trial):
-            trials += relabel([recording], labels)
-        else:
-            options = {key: _setting(data, key) for key in ("unit", "duration_s", "trigger_mask")}
-            trials += trials_from_raw(_open(recording, data), events, **options)
-    return trials
-
-
 def _check_classes(trials: Sequence[Trial], classes: Sequence[str], purpose: str) -> None:
     if classes_of(trials) != list(classes):
         raise UserError(f"{purpose} needs trials of the classes {classes}; these have {classes_of(trials)}.")
-
-
-def _as_trial(
-    recording: Any, members: Sequence[FittedDecoder], speech: Mapping[str, Any] | None, data: Settings
-) -> Trial:
-    trial = recording if isinstance(recording, Trial) else _read(recording, members, data)
-    if speech is None:
-        return trial
-    pieces = []
-    for label, source in speech.items():
-        check_choice("speech", normalise_label(label), members[0].decoder.spec.classes)
-        if isinstance(source, str | Path) and not Path(source).expanduser().is_file():
-            raise UserError(f"The audio file {source} for '{label}' does not exist.")
-        values = Path(source).expanduser() if isinstance(source, str | Path) else np.ravel(source)
-        if isinstance(values, np.ndarray) and abs(len(values) - trial.n_times) > trial.sfreq:
-            raise UserError(
-                f"The envelope of '{label}' has {len(values)} samples and the recording {trial.n_times}. "
-                f"Give it for the same time, at {trial.sfreq:g} Hz."
-            )
-        pieces.append(Speech(normalise_label(label), values, trial.sfreq, trial.first_s))
-    return replace(trial, load_speech=lambda: pieces, speech_labels=tuple(piece.label for piece in pieces))
-
-
-def _setting(data: Settings, key: str) -> Any:
-    """One of the run's `data` settings. A reader of the user's may mean something else by that key."""
-    return data.get(key) if str(data.get("_target_")).startswith("saad_dl.") else None
-
-
-def _open(recording: Any, data: Settings) -> "BaseRaw":
-    from saad_dl.data.io.raw import open_recording
-
-    try:
-        raw = open_recording(recording) if isinstance(recording, str | Path) else recording
-    except UserError:
-        # Another amplifier names its stream otherwise, so the run's name only decides among several.
-        if data.get("stream") is None:
-            raise
-        raw = open_recording(recording, str(data["stream"]))
-    if not hasattr(raw, "n_times"):
-        raise UserError(f"A decoder takes an MNE Raw, a file or a Trial, not {type(raw).__name__}.")
-    return raw
-
-
-def _read(recording: Any, members: Sequence[FittedDecoder], data: Settings) -> Trial:
-    """The channels that the decoders need, by name alone, whatever types the file gives them; with its seams.
-
-    Its stretches are the times that are not marked bad.
-    """
-    source, raw = str(recording) if isinstance(recording, str | Path) else "The recording", _open(recording, data)
-    rows = sorted({row for fitted in members for row in fitted.pipeline.derivation.rows_in(raw.ch_names, source)})
-    names, signal = [raw.ch_names[row] for row in rows], raw.get_data(picks=rows, verbose="error")
-    if broken := [name for name, values in zip(names, signal, strict=True) if not np.isfinite(values).all()]:
-        raise UserError(f"{source} has NaNs in {', '.join(broken)}. Crop or interpolate them first.")
-    if doubtful := [n for n, values in zip(names, signal, strict=True) if n in raw.info["bads"] or not np.ptp(values)]:
-        logger.warning("The decoder reads %s, which are flat or marked bad.", ", ".join(doubtful))
-    channels = tuple(map(Channel, names))
-    trial = Trial("", "recording", raw.info["sfreq"], raw.n_times, channels, (), "", lambda: signal, origin=source)
-    return in_volts(
-        [with_steps(with_flaws(without_labels(trial), annotations_of(raw)), find_faults(trial))], _setting(data, "unit")
-    )[0]
 
 
 def _everything(trials: Sequence[Trial], validates: bool) -> Fold:
