@@ -61,7 +61,7 @@ def _first_run(folder: Path) -> list[dict]:
     (run,) = folder.glob("outputs/*")
     ours = pd.read_parquet(run / "predictions.parquet")
     same = (ours["predicted"] == theirs["predicted"]).mean()
-    # Training amplifies rounding: 0.1.0 on one thread disagrees as much with itself on two.
+    # Training amplifies rounding: 0.1.0 on one thread makes only 97% of its own decisions on two.
     accuracies = [(table["predicted"] == table["label"]).mean() for table in (ours, theirs)]
     assert same > 0.94 and accuracies[0] > accuracies[1] - 0.01, f"{same:.1%} equal decisions; accuracies {accuracies}"
     size = sum(file.stat().st_size for file in run.rglob("*")) / 1e6

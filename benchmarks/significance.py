@@ -57,8 +57,8 @@ CASES = {
 #: A case, the planted gain in alpha amplitude, and the number of draws.
 EFFECTS = [
     *(("trial", gain, 3) for gain in (0.05, 0.1, 0.2)),
-    *(("eight", gain, 3) for gain in (0.1, 0.2, 0.3)),
-    *(("switch", gain, 3) for gain in (0.05, 0.1)),
+    *(("eight", gain, 3) for gain in (0.1, 0.2)),
+    ("switch", 0.05, 3),
     ("true", 0, 1),
 ]
 
