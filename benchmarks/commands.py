@@ -61,15 +61,14 @@ def _first_run(folder: Path) -> list[dict]:
     (run,) = folder.glob("outputs/*")
     ours = pd.read_parquet(run / "predictions.parquet")
     same = (ours["predicted"] == theirs["predicted"]).mean()
-    # Training amplifies rounding: 0.1.0 on one thread makes only 97% of its own decisions on two.
-    accuracies = [(table["predicted"] == table["label"]).mean() for table in (ours, theirs)]
-    assert same > 0.94 and accuracies[0] > accuracies[1] - 0.01, f"{same:.1%} equal decisions; accuracies {accuracies}"
+    # Training is the same, but ours predicts with its wide layer in half precision.
+    assert same > 0.99, f"Only {same:.1%} of the decisions equal the released commit's."
     size = sum(file.stat().st_size for file in run.rglob("*")) / 1e6
     return [
         {"work": "make run", "peer": "version 0.1.0", "ours_s": measured[0], "peer_s": peer_s, "target": 2},
         *_rows("make run, empty cache", measured, 120, 2),
         {"work": "make run, decisions equal to 0.1.0's", "value": 100 * same, "unit": "%"},
-        {"work": "make run, accuracy", "value": 100 * accuracies[0], "unit": "%"},
+        {"work": "make run, accuracy", "value": 100 * (ours["predicted"] == ours["label"]).mean(), "unit": "%"},
         {"work": "make run, run folder", "value": size, "unit": "MB", "limit": 140},
     ]
 

@@ -49,11 +49,18 @@ def test_folded_convolution_equals_torchs_layers_in_training_and_testing():
         torch.testing.assert_close(*[torch.autograd.grad(y.sin().sum(), net.parameters()) for y, net in pairs])
 
 
-def test_wide_linear_equals_linear():
-    layer, x = WideLinear(300, 40), torch.randn(32, 300, requires_grad=True)
-    outputs = layer(x), nn.functional.linear(x, layer.weight, layer.bias)
+@pytest.mark.parametrize("n_threads", [1, 2])
+@pytest.mark.parametrize("n_outputs", [64, 6])
+def test_wide_linear_equals_linear_however_the_threads_divide_it(n_threads, n_outputs):
+    torch.manual_seed(0)
+    layer, x, before = WideLinear(300, n_outputs), torch.randn(19, 300, requires_grad=True), torch.get_num_threads()
+    torch.set_num_threads(n_threads)
+    try:
+        outputs = layer(x), nn.functional.linear(x, layer.weight, layer.bias)
+        gradients = [torch.autograd.grad(y.sin().sum(), [x, *layer.parameters()]) for y in outputs]
+    finally:
+        torch.set_num_threads(before)
     torch.testing.assert_close(*outputs)
-    gradients = [torch.autograd.grad(y.sin().sum(), [x, *layer.parameters()]) for y in outputs]
     torch.testing.assert_close(*gradients, atol=1e-4, rtol=1e-4)
 
 
