@@ -11,7 +11,8 @@ import time
 import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import FIRST_EXCEPTION, BrokenExecutor, ThreadPoolExecutor, wait
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
+from contextvars import ContextVar
 from functools import cache
 from pathlib import Path
 from typing import Any, TypeVar
@@ -24,6 +25,7 @@ STOP_SIGNALS = [getattr(signal, name) for name in ("SIGTERM", "SIGUSR1", "SIGUSR
 _THREAD_VARIABLES = ("OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS", "VECLIB_MAXIMUM_THREADS")
 # Between NumPy's calls threads take turns, so that more gain little.
 _MOST_THREADS = 8
+_taken_threads = ContextVar("taken_threads", default=0)
 _IDLE_S = 20
 _POLL_S = 0.5
 
@@ -54,13 +56,24 @@ def _blas() -> Any:
     return ThreadpoolController().select(user_api="blas")
 
 
+@contextmanager
+def threads_taken_from_blas() -> Iterator[int]:
+    """Leave BLAS one thread, and give the number that it had. Its idle threads would spin on the cores of ours."""
+    n_threads = _taken_threads.get() or min([each["num_threads"] for each in _blas().info()] or [share_of_threads(1)])
+    token = _taken_threads.set(n_threads)
+    try:
+        with _blas().limit(limits=1) if n_threads > 1 else nullcontext():
+            yield n_threads
+    finally:
+        _taken_threads.reset(token)
+
+
 def map_in_threads(function: Callable[[Any], T], items: Sequence[Any]) -> list[T]:
-    """Each item's result, on the threads that BLAS would take. Products and FFTs of a millisecond share out badly."""
-    limits = [library["num_threads"] for library in _blas().info()] if len(items) > 1 else [1]
-    if (n_threads := min(min(limits or [share_of_threads(1)]), _MOST_THREADS)) == 1:
+    """Each item's result, on BLAS's threads. Products and FFTs of a millisecond share out badly by themselves."""
+    if len(items) < 2:
         return list(map(function, items))
-    with _blas().limit(limits=1), ThreadPoolExecutor(n_threads) as pool:
-        return list(pool.map(function, items))
+    with threads_taken_from_blas() as n_threads, ThreadPoolExecutor(min(n_threads, _MOST_THREADS)) as pool:
+        return list((pool.map if n_threads > 1 else map)(function, items))
 
 
 @contextmanager

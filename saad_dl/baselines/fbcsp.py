@@ -15,7 +15,7 @@ from saad_dl.features.csp import csp_filters, fit_lda, from_both_ends, one_versu
 from saad_dl.features.filterbank import GEIRNAERT_BANDS_HZ, Filterbank
 from saad_dl.preprocessing.settings import check_band
 from saad_dl.preprocessing.windows import UNLABELLED, InputSpec, Piece, Windows
-from saad_dl.processes import map_in_threads
+from saad_dl.processes import map_in_threads, threads_taken_from_blas
 from saad_dl.storage import array_digest
 
 DEFAULT_N_FILTERS = 6
@@ -214,6 +214,7 @@ class FBCSPDecoder(Decoder):
 
         return WITHIN_FOLD.get(content_key(train), ("csp", self._filterbank.key, longest, options), fit)
 
+    @threads_taken_from_blas()
     def fit(self, train: Windows, val: Windows, seed: int = 0, context: FitContext | None = None) -> Self:
         bank = self.fit_bank(train)
         self.filters_, self.patterns_, self.seed_ = bank.filters, bank.patterns, seed
@@ -237,9 +238,17 @@ class FBCSPDecoder(Decoder):
             blocks = WITHIN_FOLD.get(piece.key, ("energies", settings, block), compute)
             energy[rows] = piece.signal.gain**2 / block * window_means(blocks, starts // block, n_times // block).T
 
-        map_in_threads(fill, list(windows.by_piece()))
+        to_filter = []
+        for part in windows.by_piece():
+            # Adding up what is kept is too little work for a thread.
+            if WITHIN_FOLD.has(part[0].key, ("energies", settings, half_second)):
+                fill(part)
+            else:
+                to_filter.append(part)
+        map_in_threads(fill, to_filter)
         return np.log(np.maximum(energy, _LEAST_ENERGY))
 
+    @threads_taken_from_blas()
     def predict(self, windows: Windows) -> Prediction:
         features = self.features(windows)
         log_odds = features @ self.coef_.T + self.intercept_

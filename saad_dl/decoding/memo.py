@@ -45,6 +45,10 @@ class Memo:
                 self._bytes -= self._kept.popitem(last=False)[1][1]
         return value
 
+    def has(self, content: Hashable | None, settings: Hashable) -> bool:
+        """Whether `get` would only look the result up."""
+        return (content, settings) in self._kept
+
     def clear(self) -> None:
         """Forget everything."""
         self._kept.clear()
