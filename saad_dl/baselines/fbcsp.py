@@ -229,7 +229,7 @@ class FBCSPDecoder(Decoder):
         bank, n_times = self._filterbank, windows.spec.n_times
         settings, half_second = (bank.key, array_digest(self.filters_)), max(round(self.spec.sfreq / 2), 1)
 
-        def fill(part: tuple[Piece, np.ndarray]) -> None:
+        def fill(part: tuple[Piece, slice]) -> None:
             piece, rows = part
             # The usual window lengths are all made of half seconds, and so share those sums.
             starts = windows.start[rows] - piece.start
