@@ -3,11 +3,12 @@ from dataclasses import replace
 import mne
 import numpy as np
 import pytest
-from scipy import io, linalg, signal
+from scipy import linalg, signal
 
 import saad_dl
+from benchmarks.two_talkers import read_sample
 from saad_dl.baselines.fbcsp import FBCSPDecoder
-from saad_dl.data import read_recordings, trial_from_array, trials_from_raw
+from saad_dl.data import read_recordings, trials_from_raw
 from saad_dl.data.screening import screen_trials
 from tests.small import fold_windows
 
@@ -37,20 +38,7 @@ def test_fbcsp_is_within_two_points_of_mnes_csp(real_data, tmp_path):
 
 
 def test_least_squares_finds_the_attended_talker(real_data, tmp_path):
-    folder = real_data / "two_talkers"
-    female, male = (io.loadmat(folder / f"{n}.mat", simplify_cells=True)["stim1"] for n in ("F_env", "M_env"))
-    order = io.loadmat(folder / "competing_speaker_order.mat")["blk1_M_Order"].ravel()
-    trials = [
-        trial_from_array(
-            io.loadmat(folder / "Subject1_sample" / f"1_{number + 1}.mat")["eeg"].T,
-            128,
-            label="female",
-            name=number + 1,
-            speech={"female": female[number][:7680], "male": male[order[number] - 1][:7680]},
-            unit="uV",
-        )
-        for number in range(5)
-    ]
+    trials = read_sample(real_data / "two_talkers")
     run = saad_dl.train("least_squares", trials, window_s=10, report=False, output_dir=tmp_path)
     rows = run.predictions
     assert rows["r_female"].mean() == pytest.approx(0.087, abs=0.02)
